@@ -1,0 +1,131 @@
+package channel
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"time"
+)
+
+const (
+	// closeTimeout is how long Close waits for a peer that does not read.
+	closeTimeout = 4 * time.Second
+
+	// closeGrace is the least that it waits. A write deadline left over from
+	// long ago should not turn an orderly close into a cut.
+	closeGrace = 100 * time.Millisecond
+)
+
+// longAgo is a deadline that interrupts a blocked call.
+var longAgo = time.Unix(1, 0)
+
+// CloseWrite tells the peer that we have finished writing: it reads [io.EOF]
+// after the data. Reading goes on, and Close must still be called.
+func (c *Conn) CloseWrite() error {
+	if err := c.awaitHandshake(context.Background(), &c.writeDeadline); err != nil {
+		return err
+	}
+	c.out.mu.Lock()
+	defer c.out.mu.Unlock()
+	if err := c.usable(&c.writeDeadline); err != nil {
+		return err
+	}
+	return c.out.finish(c.flush)
+}
+
+// finish sends what is pending and the close record, by means of send.
+func (out *writer) finish(send func() error) error {
+	if err := send(); err != nil || out.finished {
+		return err
+	}
+	out.finished = true
+	if err := out.seal(recordClose, nil); err != nil {
+		return err
+	}
+	return send()
+}
+
+// Close tells the peer that we have finished, closes the transport and wipes
+// the cipher state. Blocked calls return at once with [net.ErrClosed].
+//
+// If the last Write did not get to its end, because of this Close or of a
+// deadline, the stream is unfinished and the peer reads [ErrTruncated]. The
+// same happens, and Close returns an error, if the peer does not read for four
+// seconds or by the write deadline.
+func (c *Conn) Close() error {
+	c.mu.Lock()
+	if c.closed {
+		c.mu.Unlock()
+		return net.ErrClosed
+	}
+	state, healthy, limit := c.state, c.err == nil, c.writeDeadline
+	c.closed, c.err = true, net.ErrClosed
+	c.notify()
+	c.mu.Unlock()
+	if !state.HandshakeComplete {
+		return c.closeTransport() // a handshake in progress wipes its own secrets
+	}
+
+	var err error
+	if healthy {
+		err = c.sayGoodbye(limit)
+	}
+	if closeErr := c.closeTransport(); err == nil {
+		err = closeErr
+	}
+	c.wipe()
+	state.exporter.Wipe()
+	return err
+}
+
+// sayGoodbye sends the close record, if the stream is whole.
+func (c *Conn) sayGoodbye(limit deadline) error {
+	wait := closeTimeout
+	if !limit.at.IsZero() {
+		wait = min(wait, max(time.Until(limit.at), closeGrace))
+	}
+	// The timer also covers a transport that ignores deadlines.
+	timer := time.AfterFunc(wait, func() { _ = c.closeTransport() })
+	defer timer.Stop()
+	_ = c.transport.SetDeadline(longAgo)
+
+	c.in.mu.Lock()
+	peerFinished := c.in.err == io.EOF
+	c.in.mu.Unlock()
+
+	out := &c.out
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	if out.err != nil || out.short && !out.finished || len(out.pending) > 0 && limit.expired() {
+		return nil // Write has reported it
+	}
+	_ = c.transport.SetWriteDeadline(time.Time{})
+	err := out.finish(func() error { return out.send(c.transport) })
+	switch {
+	case err == nil:
+		if !peerFinished {
+			discardCloseRecord(c.transport)
+		}
+		return nil
+	case !timer.Stop():
+		return fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
+	case peerFinished:
+		return nil // nobody is left to tell
+	}
+	return fmt.Errorf("keyaknet: sending the close record: %w", neverEOF(err))
+}
+
+func (c *Conn) wipe() {
+	c.in.mu.Lock()
+	c.in.cipher.Session.Wipe()
+	c.in.release()
+	clear(c.in.inline[:])
+	c.in.mu.Unlock()
+
+	c.out.mu.Lock()
+	c.out.cipher.Session.Wipe()
+	c.out.release()
+	c.out.mu.Unlock()
+}

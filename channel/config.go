@@ -1,0 +1,124 @@
+package channel
+
+import (
+	"errors"
+	"net"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/keyak"
+)
+
+const (
+	defaultHandshakeTimeout = 10 * time.Second
+	defaultMaxHandshakes    = 1024
+)
+
+// A Config describes one end of a connection. It needs Peers or VerifyPeer, and
+// on a server a Key. Many connections may share one; once it is in use it must
+// not change.
+type Config struct {
+	// Key is this end's identity. A client without one is anonymous: it shows a
+	// new random key on each connection.
+	Key *PrivateKey
+
+	// OldKeys are further keys that a server answers to, for clients that
+	// accept one of them and no other key. They let a server change its Key
+	// before its clients do.
+	OldKeys []*PrivateKey
+
+	// Peers are the keys that this end accepts. A client with exactly one, and
+	// no VerifyPeer, saves a round trip.
+	Peers []PublicKey
+
+	// VerifyPeer is asked about a key that is not in Peers, and accepts it by
+	// returning nil. Its error stays on this side. It is called concurrently,
+	// and before the handshake is over: the caller may yet turn out to be a
+	// recording, so treat only a finished handshake as proof of presence.
+	VerifyPeer func(PublicKey) error
+
+	// PSK is an optional secret of 32 random bytes that both ends must share,
+	// on top of their keys.
+	PSK []byte
+
+	// Instances are the named Keyak instances that this end allows, best first.
+	// The default is all five, in the order of [keyak.Fastest].
+	Instances []keyak.Instance
+
+	// NextProtos are up to 32 application protocols, best first. The server's
+	// order decides. If both ends have some and share none, the handshake
+	// fails; if either has none, none is negotiated.
+	NextProtos []string
+
+	// HandshakeTimeout limits a handshake. The default is 10 seconds.
+	HandshakeTimeout time.Duration
+
+	// Logger gets handshakes at debug level, and a sample of a listener's
+	// failed ones as warnings. Without it nothing is logged.
+	Logger *zap.Logger
+
+	// GetConfig lets a server change keys and peers while it runs. If set, it
+	// is called for each connection, and the fields from Key to NextProtos are
+	// taken from its result. A nil result fails that handshake.
+	GetConfig func() *Config
+
+	// MaxHandshakes caps the connections that a listener holds before Accept
+	// returns them. The default is 1024. See [NewListener].
+	MaxHandshakes int
+
+	// HandshakeFailed, if set, is told of every handshake that fails on a
+	// listener, in place of the Logger. It is called concurrently and at a rate
+	// that strangers choose.
+	HandshakeFailed func(remote net.Addr, err error)
+}
+
+// AnyPeer is a VerifyPeer that accepts everybody. On a server, it leaves
+// authorisation to the application. On a client, it lets anyone on the path
+// pose as the server, unless there is a PSK.
+func AnyPeer(PublicKey) error { return nil }
+
+// Clone returns a copy of c that can be changed, or nil if c is nil.
+func (c *Config) Clone() *Config {
+	if c == nil {
+		return nil
+	}
+	clone := *c
+	clone.OldKeys = slices.Clone(c.OldKeys)
+	clone.Peers = slices.Clone(c.Peers)
+	clone.PSK = slices.Clone(c.PSK)
+	clone.Instances = slices.Clone(c.Instances)
+	clone.NextProtos = slices.Clone(c.NextProtos)
+	return &clone
+}
+
+func (c *Config) forHandshake() *handshake.Config {
+	return &handshake.Config{
+		Key: c.Key, OldKeys: c.OldKeys, Peers: c.Peers, VerifyPeer: c.VerifyPeer,
+		PSK: c.PSK, Instances: c.Instances, NextProtos: c.NextProtos,
+	}
+}
+
+// check finds a fault in c before any I/O.
+func (c *Config) check(isClient bool) error {
+	switch {
+	case c == nil:
+		return errNoConfig
+	case c.HandshakeTimeout < 0 || c.MaxHandshakes < 0:
+		return errors.New("keyaknet: Config.HandshakeTimeout and MaxHandshakes cannot be negative; use zero for the default")
+	case isClient:
+		return c.forHandshake().CheckClient()
+	case c.GetConfig != nil:
+		return nil // each result is checked by its handshake
+	}
+	return c.forHandshake().CheckServer()
+}
+
+func (c *Config) logger() *zap.Logger {
+	if c.Logger == nil {
+		return zap.NewNop()
+	}
+	return c.Logger
+}

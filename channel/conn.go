@@ -1,0 +1,128 @@
+package channel
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/keyak"
+)
+
+// A Conn is a secure connection. It implements [net.Conn], and its methods may
+// be called concurrently.
+type Conn struct {
+	transport      net.Conn
+	closeTransport func() error // closes it once, however often it is called
+	cfg            *Config
+	isClient       bool
+
+	received           atomic.Uint64 // see BytesReceived
+	writeDeadlineMoves atomic.Uint32 // how often the transport has got a new one
+
+	// mu guards the fields down to changed. It is never held across a read or
+	// write, and is taken after in.mu or out.mu.
+	mu            sync.Mutex
+	started       bool            // the handshake has begun
+	state         ConnectionState // once complete, in and out have their sessions
+	err           error           // what ended the connection: a failure, or Close
+	closed        bool
+	readDeadline  deadline
+	writeDeadline deadline
+	unsent        bool          // a deadline left part of a record in out
+	changed       chan struct{} // if not nil, closed when any of the above changes
+
+	in  reader
+	out writer
+}
+
+// Client returns the client's side of a secure connection over conn. It does no
+// I/O: the handshake runs on the first Read, Write or Handshake.
+func Client(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, true) }
+
+// Server is like [Client], for the server's side.
+func Server(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, false) }
+
+func newConn(conn net.Conn, cfg *Config, isClient bool) *Conn {
+	return &Conn{transport: conn, closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
+}
+
+// LocalAddr returns the transport's local address.
+func (c *Conn) LocalAddr() net.Addr { return c.transport.LocalAddr() }
+
+// RemoteAddr returns the transport's remote address.
+func (c *Conn) RemoteAddr() net.Addr { return c.transport.RemoteAddr() }
+
+// NetConn returns the transport. Reading or writing it breaks the connection.
+// Closing it cuts the connection, so that the peer reads an error.
+func (c *Conn) NetConn() net.Conn { return c.transport }
+
+// BytesReceived counts the bytes of records that Read has taken from the
+// transport, checked or not. On a slow link it shows progress while Read still
+// waits for the end of a record.
+func (c *Conn) BytesReceived() uint64 { return c.received.Load() }
+
+// ConnectionState describes a connection. Before the handshake is complete it
+// is the zero value.
+type ConnectionState struct {
+	HandshakeComplete  bool
+	Peer               PublicKey      // the key that the peer has proved to hold
+	Pattern            string         // "IK", "XX", "IKpsk2" or "XXpsk3"
+	Instance           keyak.Instance // what protects the records
+	NegotiatedProtocol string         // from NextProtos; may be empty
+
+	exporter *handshake.Exporter
+}
+
+// ConnectionState returns at once, even during a handshake.
+func (c *Conn) ConnectionState() ConnectionState {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.state
+}
+
+// ExportKeyingMaterial returns length bytes, at most 8160, that only the two
+// ends of this connection can compute. A different label, context or length
+// gives unrelated bytes. It fails once the connection is closed.
+func (s ConnectionState) ExportKeyingMaterial(label string, context []byte, length int) ([]byte, error) {
+	if s.exporter == nil {
+		return nil, errNoHandshake
+	}
+	return s.exporter.Export(label, context, length)
+}
+
+// fail ends the connection in both directions, with no close record.
+func (c *Conn) fail(err error) {
+	c.mu.Lock()
+	c.end(err)
+	c.mu.Unlock()
+	_ = c.closeTransport()
+}
+
+// end records err, unless the connection has ended already. c.mu is held.
+func (c *Conn) end(err error) {
+	if c.err == nil {
+		c.err = err
+		c.notify()
+	}
+}
+
+// notify wakes whoever waits for the handshake. c.mu is held.
+func (c *Conn) notify() {
+	if c.changed != nil {
+		close(c.changed)
+		c.changed = nil
+	}
+}
+
+// explain returns the error to report for a failed call on the transport, and
+// whether it is final. If we ended the connection, the transport's error is
+// only the echo of that.
+func (c *Conn) explain(err error) (final bool, reported error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return true, c.err
+	}
+	return !isTimeout(err), neverEOF(err)
+}

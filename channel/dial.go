@@ -1,0 +1,66 @@
+package channel
+
+import (
+	"context"
+	"net"
+)
+
+// Dial connects to addr and completes the handshake. If it returns no error,
+// the server has accepted us.
+func Dial(network, addr string, cfg *Config) (*Conn, error) {
+	return (&Dialer{Config: cfg}).dial(context.Background(), network, addr)
+}
+
+// A Dialer makes secure connections.
+type Dialer struct {
+	// NetDialer makes the transport; nil means the zero Dialer. Its Timeout and
+	// Deadline cover the handshake too.
+	NetDialer *net.Dialer
+
+	// Config is the client's configuration.
+	Config *Config
+}
+
+// Dial is DialContext with a background context.
+func (d *Dialer) Dial(network, addr string) (net.Conn, error) {
+	return d.DialContext(context.Background(), network, addr)
+}
+
+// DialContext connects to addr and completes the handshake, unless ctx ends
+// first. The connection is a [*Conn], and outlives ctx.
+func (d *Dialer) DialContext(ctx context.Context, network, addr string) (net.Conn, error) {
+	conn, err := d.dial(ctx, network, addr)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
+func (d *Dialer) dial(ctx context.Context, network, addr string) (*Conn, error) {
+	if err := d.Config.check(true); err != nil {
+		return nil, err
+	}
+	netDialer := d.NetDialer
+	if netDialer == nil {
+		netDialer = new(net.Dialer)
+	}
+	var cancel context.CancelFunc
+	if netDialer.Timeout != 0 {
+		ctx, cancel = context.WithTimeout(ctx, netDialer.Timeout)
+		defer cancel()
+	}
+	if !netDialer.Deadline.IsZero() {
+		ctx, cancel = context.WithDeadline(ctx, netDialer.Deadline)
+		defer cancel()
+	}
+	transport, err := netDialer.DialContext(ctx, network, addr)
+	if err != nil {
+		return nil, err
+	}
+	conn := Client(transport, d.Config)
+	if err := conn.HandshakeContext(ctx); err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return conn, nil
+}

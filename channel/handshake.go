@@ -1,0 +1,152 @@
+package channel
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/handshake"
+)
+
+// Handshake runs the handshake, unless it has run. It returns nil only if each
+// end has accepted the other. A failed handshake closes the transport.
+//
+// If the read or write deadline expires first, Handshake returns that error
+// while the handshake goes on, up to Config.HandshakeTimeout.
+func (c *Conn) Handshake() error {
+	return c.HandshakeContext(context.Background())
+}
+
+// HandshakeContext is like Handshake, and fails the handshake if ctx ends first.
+// After that, ctx has no effect on the connection.
+func (c *Conn) HandshakeContext(ctx context.Context) error {
+	return c.awaitHandshake(ctx, &c.readDeadline, &c.writeDeadline)
+}
+
+// awaitHandshake starts the handshake on a goroutine of its own, and waits for
+// it under the given deadlines of c. That way a caller's deadline ends its wait
+// and nothing else, whichever way the handshake is moving bytes at the time.
+func (c *Conn) awaitHandshake(ctx context.Context, deadlines ...*deadline) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.err == nil && !c.state.HandshakeComplete {
+		if ctx.Err() != nil {
+			c.mu.Unlock()
+			c.abortHandshake(ctx.Err())
+			c.mu.Lock()
+			break
+		}
+		if !c.started {
+			c.started = true
+			go c.runHandshake(c.transport)
+		}
+		var first deadline
+		for _, d := range deadlines {
+			if first.at.IsZero() || !d.at.IsZero() && d.at.Before(first.at) {
+				first = *d
+			}
+		}
+		if first.expired() {
+			return os.ErrDeadlineExceeded
+		}
+		c.waitForChange(ctx, first.at)
+	}
+	return c.err
+}
+
+// waitForChange releases c.mu until notify is called, ctx ends, or it is limit.
+func (c *Conn) waitForChange(ctx context.Context, limit time.Time) {
+	if c.changed == nil {
+		c.changed = make(chan struct{})
+	}
+	changed := c.changed
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	var expired <-chan time.Time
+	if !limit.IsZero() {
+		expired = time.After(time.Until(limit))
+	}
+	select {
+	case <-changed:
+	case <-expired:
+	case <-ctx.Done():
+	}
+}
+
+// runHandshake performs the handshake over rw, which is the transport or a thin
+// wrapper of it, and leaves the outcome in c.
+func (c *Conn) runHandshake(rw io.ReadWriter) {
+	if err := c.cfg.check(c.isClient); err != nil {
+		c.fail(err)
+		return
+	}
+	limit := cmp.Or(c.cfg.HandshakeTimeout, defaultHandshakeTimeout)
+	timer := time.AfterFunc(limit, func() { c.abortHandshake(handshakeTimeoutError{limit}) })
+	result, err := c.exchange(rw)
+	timer.Stop()
+	log := c.cfg.logger()
+	if err != nil {
+		log.Debug("handshake failed", zap.Error(err))
+		c.fail(err)
+		return
+	}
+	if entry := log.Check(zap.DebugLevel, "handshake complete"); entry != nil {
+		entry.Write(zap.Stringer("peer", result.Peer), zap.String("pattern", result.Pattern),
+			zap.Stringer("instance", result.Instance), zap.String("protocol", result.Protocol))
+	}
+	c.establish(result)
+}
+
+func (c *Conn) exchange(rw io.ReadWriter) (*handshake.Result, error) {
+	if c.isClient {
+		return handshake.Client(rw, c.cfg.forHandshake())
+	}
+	cfg := c.cfg
+	if cfg.GetConfig != nil {
+		if cfg = cfg.GetConfig(); cfg == nil {
+			return nil, errors.New("keyaknet: Config.GetConfig returned nil")
+		}
+	}
+	return handshake.Server(rw, cfg.forHandshake())
+}
+
+// establish puts the result to use, unless the connection ended meanwhile.
+func (c *Conn) establish(result *handshake.Result) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		result.Wipe()
+		return
+	}
+	c.in.cipher = recordCipher{Direction: result.Receive}
+	c.out.cipher = recordCipher{Direction: result.Send}
+	c.state = ConnectionState{
+		HandshakeComplete:  true,
+		Peer:               result.Peer,
+		Pattern:            result.Pattern,
+		Instance:           result.Instance,
+		NegotiatedProtocol: result.Protocol,
+		exporter:           result.Exporter,
+	}
+	// A transport that cannot take a deadline still carries data.
+	_ = c.passDeadlines(c.readDeadline, c.writeDeadline)
+	c.notify()
+}
+
+// abortHandshake fails the connection, unless the handshake has won the race.
+func (c *Conn) abortHandshake(err error) {
+	c.mu.Lock()
+	complete := c.state.HandshakeComplete
+	if !complete {
+		c.end(err)
+	}
+	c.mu.Unlock()
+	if !complete {
+		_ = c.closeTransport()
+	}
+}

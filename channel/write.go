@@ -1,0 +1,139 @@
+package channel
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+// recordsPerWrite is how many records go to the transport in one call.
+const recordsPerWrite = 4
+
+// A writer is the sending half of a Conn.
+//
+// Sealing moves the session on, so a sealed record must be sent whatever
+// happens next. Write therefore counts bytes when it seals them, and what the
+// transport did not take before a deadline waits in pending.
+type writer struct {
+	mu       sync.Mutex // guards the rest
+	cipher   recordCipher
+	err      error  // the transport's first fatal error
+	pending  []byte // sealed, not yet sent; lies in borrowed
+	borrowed *bufpool.Buffer
+	short    bool // the last Write stopped before its end
+	finished bool // the close record has been sealed
+}
+
+// Write encrypts and sends p. After a timeout, the first n bytes are on their
+// way, and writing p[n:] continues the stream exactly.
+func (c *Conn) Write(p []byte) (n int, err error) {
+	err = c.awaitHandshake(context.Background(), &c.writeDeadline)
+	out := &c.out
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	if err == nil {
+		n, err = c.write(p)
+	}
+	if len(p) > 0 {
+		out.short = n < len(p) || err != nil && !isTimeout(err)
+	}
+	return n, err
+}
+
+func (c *Conn) write(p []byte) (n int, err error) {
+	out := &c.out
+	if err := c.usable(&c.writeDeadline); err != nil {
+		return 0, err
+	}
+	if out.finished {
+		return 0, errWriteClosed
+	}
+	for err = c.flush(); err == nil && n < len(p); err = c.flush() {
+		batch := p[n : n+min(len(p)-n, recordsPerWrite*maxPlaintext)]
+		if err := out.seal(recordData, batch); err != nil {
+			return n, err
+		}
+		n += len(batch)
+	}
+	return n, err
+}
+
+// ReadFrom copies from r until its end, in pieces large enough to be cheap.
+func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
+	return bufpool.Copy(c, r)
+}
+
+// seal turns p into one or more records in pending, which must be empty.
+func (out *writer) seal(kind byte, p []byte) error {
+	out.borrowed = bufpool.Get(len(p) + recordsPerWrite*overhead)
+	out.pending = out.borrowed.B[:0]
+	for {
+		n := min(len(p), maxPlaintext)
+		if out.pending, out.err = out.cipher.seal(out.pending, kind, p[:n]); out.err != nil {
+			out.release()
+			return out.err
+		}
+		if p = p[n:]; len(p) == 0 {
+			return nil
+		}
+	}
+}
+
+// send hands pending to the transport, and returns the transport's error.
+func (out *writer) send(transport io.Writer) error {
+	if out.err != nil || len(out.pending) == 0 {
+		return out.err
+	}
+	n, err := bufpool.WriteAll(transport, out.pending)
+	if out.pending = out.pending[n:]; len(out.pending) == 0 {
+		out.release()
+	}
+	return err
+}
+
+func (out *writer) release() {
+	out.borrowed.Release()
+	out.borrowed, out.pending = nil, nil
+}
+
+// flush sends pending on behalf of a caller. c.out.mu is held.
+func (c *Conn) flush() error {
+	moves := c.writeDeadlineMoves.Load()
+	err := c.out.send(c.transport)
+	if err == nil {
+		return nil
+	}
+	if !isTimeout(err) {
+		c.out.err = neverEOF(err)
+		c.out.release()
+	}
+	final, err := c.explain(err)
+	if !final {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.unsent = true
+		// The deadline may have been moved just after it expired, when there
+		// was nothing yet to resume.
+		if c.writeDeadlineMoves.Load() != moves {
+			c.resumeWriting()
+		}
+	}
+	return err
+}
+
+// resumeWriting sends what a deadline held up, if the deadline now allows it:
+// the caller may have nothing more to write, and be waiting for the answer.
+// c.mu is held.
+func (c *Conn) resumeWriting() {
+	if !c.unsent || c.writeDeadline.expired() {
+		return
+	}
+	c.unsent = false
+	go func() {
+		c.out.mu.Lock()
+		defer c.out.mu.Unlock()
+		_ = c.flush() // the next Write or Close meets the same error
+	}()
+}

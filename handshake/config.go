@@ -1,0 +1,81 @@
+package handshake
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/keyaknet/keyaknet/keyak"
+)
+
+// Config describes one end of a handshake. The fields mean what they mean in
+// channel.Config.
+type Config struct {
+	Key        *PrivateKey           // nil on a client: a throw-away key
+	OldKeys    []*PrivateKey         // server keys that clients may still name
+	Peers      []PublicKey           // who is accepted
+	VerifyPeer func(PublicKey) error // asked about keys that are not in Peers
+	PSK        []byte                // empty, or 32 bytes
+	Instances  []keyak.Instance      // best first; empty means keyak.Fastest
+	NextProtos []string              // application protocols, best first
+}
+
+// CheckServer reports why c cannot be used by a server, if it cannot.
+func (c *Config) CheckServer() error {
+	if c.Key == nil {
+		return errors.New("keyaknet: a server needs Config.Key; make one with GenerateKey")
+	}
+	return c.CheckClient()
+}
+
+// CheckClient reports why c cannot be used by a client, if it cannot.
+func (c *Config) CheckClient() error {
+	unset := func(k *PrivateKey) bool { return k == nil || k.key == nil }
+	switch {
+	case len(c.Peers) == 0 && c.VerifyPeer == nil:
+		return errors.New("keyaknet: the config accepts nobody; set Peers or VerifyPeer (channel.AnyPeer accepts everybody)")
+	case slices.Contains(c.Peers, PublicKey{}):
+		return errors.New("keyaknet: Config.Peers holds the zero key; fill it from ParsePublicKey or PrivateKey.Public")
+	case c.Key != nil && unset(c.Key), slices.ContainsFunc(c.OldKeys, unset):
+		return errors.New("keyaknet: the config holds an empty private key; get one from GenerateKey or LoadPrivateKey")
+	case len(c.PSK) != 0 && len(c.PSK) != keySize:
+		return fmt.Errorf("keyaknet: Config.PSK has %d bytes; it must be %d random bytes", len(c.PSK), keySize)
+	case len(c.NextProtos) > maxProtocols:
+		return fmt.Errorf("keyaknet: Config.NextProtos has %d names; the limit is %d", len(c.NextProtos), maxProtocols)
+	}
+	for i, in := range c.Instances {
+		if instanceID(in) == 0 {
+			return fmt.Errorf("keyaknet: Config.Instances holds %v; only the five named instances can be negotiated", in)
+		}
+		if slices.Index(c.Instances, in) != i {
+			return fmt.Errorf("keyaknet: Config.Instances holds %v twice", in)
+		}
+	}
+	for _, name := range c.NextProtos {
+		if len(name) == 0 || len(name) > maxProtocolName {
+			return fmt.Errorf("keyaknet: a name in Config.NextProtos has %d bytes; it must have 1 to %d", len(name), maxProtocolName)
+		}
+	}
+	return nil
+}
+
+func (c *Config) instances() []keyak.Instance {
+	if len(c.Instances) > 0 {
+		return c.Instances
+	}
+	return keyak.Fastest()
+}
+
+// verify returns an *UntrustedPeerError unless peer is accepted.
+func (c *Config) verify(peer PublicKey) error {
+	if slices.Contains(c.Peers, peer) {
+		return nil
+	}
+	if c.VerifyPeer == nil {
+		return &UntrustedPeerError{Key: peer}
+	}
+	if err := c.VerifyPeer(peer); err != nil {
+		return &UntrustedPeerError{Key: peer, Err: err}
+	}
+	return nil
+}

@@ -1,0 +1,64 @@
+package handshake
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+)
+
+// maxKeyFile stops a wrong path, such as a device, from being read for ever.
+const maxKeyFile = 64 << 10
+
+// LoadPrivateKey reads the file at path with [ParsePrivateKey].
+func LoadPrivateKey(path string) (*PrivateKey, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	file, err := io.ReadAll(io.LimitReader(f, maxKeyFile+1))
+	defer clear(file)
+	if err := errors.Join(err, f.Close()); err != nil {
+		return nil, err
+	}
+	if len(file) > maxKeyFile {
+		return nil, fmt.Errorf("%s: too large to be a key file; check the path", path)
+	}
+	key, err := ParsePrivateKey(file)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return key, nil
+}
+
+// MarshalPEM returns the key in PKCS #8 PEM, the format of a key file.
+func (k *PrivateKey) MarshalPEM() ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(k.key)
+	if err != nil {
+		return nil, fmt.Errorf("keyaknet: encoding a key: %w", err)
+	}
+	defer clear(der)
+	return pem.EncodeToMemory(&pem.Block{Type: privateLabel, Bytes: der}), nil
+}
+
+// Save writes the key to a new file that only its owner can read. If path
+// exists, the error matches [io/fs.ErrExist] and the file is untouched.
+func (k *PrivateKey) Save(path string) error {
+	file, err := k.MarshalPEM()
+	if err != nil {
+		return err
+	}
+	defer clear(file)
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(file)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		// Half a key would block the next attempt.
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
+}
