@@ -1,0 +1,68 @@
+package mux
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"math"
+	"time"
+
+	"github.com/hashicorp/yamux"
+	"go.uber.org/zap"
+)
+
+// Config tunes a session. The zero value, or a nil pointer, gives the defaults.
+// The two ends need not agree.
+type Config struct {
+	// MaxStreams caps the streams that this end has opened, and apart from
+	// them those that the peer has. The default is 1024.
+	MaxStreams int
+
+	// WindowBudget is how many bytes the receive windows may grow by, in all.
+	// One stream gets at most a quarter, which it can receive once per round
+	// trip. The default is 32 MiB.
+	WindowBudget int
+
+	// LinkTimeout is the time within which a link that brings nothing is
+	// declared dead. Each end pings ten times in that period. The default is 30
+	// seconds.
+	LinkTimeout time.Duration
+
+	// Logger gets the end of the session and refused streams, at debug level.
+	Logger *zap.Logger
+}
+
+// maxUnacknowledged caps the streams that we have opened and the peer has not
+// answered. Open waits at that point.
+const maxUnacknowledged = 1024
+
+func (c *Config) withDefaults() (Config, error) {
+	if c == nil {
+		c = new(Config)
+	}
+	if c.MaxStreams < 0 || c.WindowBudget < 0 || c.LinkTimeout < 0 {
+		return Config{}, errors.New("mux: a value in the config is negative; use zero for the default")
+	}
+	if c.LinkTimeout != 0 && c.LinkTimeout < 10*time.Millisecond {
+		return Config{}, errors.New("mux: Config.LinkTimeout is under 10 ms; it is a time.Duration, such as 30 * time.Second")
+	}
+	return Config{
+		MaxStreams:   cmp.Or(c.MaxStreams, 1024),
+		WindowBudget: cmp.Or(c.WindowBudget, 32<<20),
+		LinkTimeout:  cmp.Or(c.LinkTimeout, 30*time.Second),
+		Logger:       cmp.Or(c.Logger, zap.NewNop()),
+	}, nil
+}
+
+// yamuxConfig turns off yamux's timers, and opens its windows so wide that ours
+// are the only ones that count.
+func yamuxConfig() *yamux.Config {
+	const never = time.Duration(math.MaxInt64)
+	return &yamux.Config{
+		AcceptBacklog:          maxUnacknowledged,
+		KeepAliveInterval:      never,
+		ConnectionWriteTimeout: never,
+		MaxStreamWindowSize:    4 * largestWindow,
+		LogOutput:              io.Discard,
+	}
+}

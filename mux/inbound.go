@@ -1,0 +1,253 @@
+package mux
+
+import (
+	"errors"
+	"io"
+	"math"
+	"sync/atomic"
+
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+const (
+	inlineSize = 2 << 10   // read into while frames are small
+	readSize   = 128 << 10 // borrowed while they are not
+
+	// maxEmptyReads is the patience for a connection that returns (0, nil).
+	maxEmptyReads = 100
+)
+
+// inbound turns the peer's frames into those that yamux should see. Only yamux's
+// receiving goroutine uses it.
+//
+// It hands over one frame at a time, with no more of a body than has arrived, so
+// yamux never waits for the network while it holds a stream's lock. When yamux
+// asks for the next frame it has dealt with the last, and only then are streams
+// told of the data or credit.
+type inbound struct {
+	session  *Session
+	received atomic.Uint64
+
+	raw      []byte // from the connection, not yet dealt with
+	borrowed *bufpool.Buffer
+	inline   [inlineSize]byte
+	lastRead int
+
+	frame   header // what is left to do of the peer's current frame
+	inFrame bool
+
+	handed     header  // the frame that yamux is reading
+	handedTo   *Stream // its stream; nil if there is no such frame
+	head, body []byte  // what yamux has not read of it
+	scratch    [headerSize]byte
+
+	accepting bool // a stream is on its way to the backlog; guarded by the session's lock
+}
+
+func (in *inbound) Read(p []byte) (int, error) {
+	if len(in.head)+len(in.body) == 0 {
+		if err := in.advance(); err != nil {
+			in.session.sever(linkLost(err))
+			in.borrowed.Release()
+			in.raw, in.borrowed = nil, nil
+			return 0, err
+		}
+	}
+	n := copy(p, in.head)
+	in.head = in.head[n:]
+	// A long body skips yamux's read buffer if it comes in a call of its own.
+	if n == 0 || len(in.body) <= len(p)-n {
+		m := copy(p[n:], in.body)
+		n, in.body = n+m, in.body[m:]
+	}
+	return n, nil
+}
+
+// advance works through the peer's frames until there is one for yamux.
+func (in *inbound) advance() error {
+	s := in.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := in.commit()
+	for err == nil && in.handedTo == nil {
+		switch {
+		case s.out.answers > maxAnswers:
+			err = errors.New("the peer keeps asking, and does not read the answers")
+		case len(s.released) > 0:
+			in.forgetOne()
+		case in.starved():
+			s.mu.Unlock()
+			err = in.fill()
+			s.mu.Lock()
+		case in.inFrame:
+			err = in.continueFrame()
+		default:
+			err = in.beginFrame()
+		}
+	}
+	return err
+}
+
+func (in *inbound) starved() bool {
+	if in.inFrame {
+		return in.frame.kind == typeData && in.frame.length > 0 && len(in.raw) == 0
+	}
+	return len(in.raw) < headerSize
+}
+
+// fill adds to raw, which holds less than a header.
+func (in *inbound) fill() error {
+	buf := in.inline[:]
+	if in.lastRead >= inlineSize-headerSize {
+		if in.borrowed == nil {
+			in.borrowed = bufpool.Get(readSize)
+		}
+		buf = in.borrowed.B
+	}
+	kept := copy(buf, in.raw)
+	if len(buf) == inlineSize {
+		in.borrowed.Release()
+		in.borrowed = nil
+	}
+	for range maxEmptyReads {
+		n, err := in.session.conn.Read(buf[kept:])
+		in.raw, in.lastRead = buf[:kept+n], n
+		if n > 0 {
+			in.received.Add(uint64(n))
+			return nil // the connection repeats an error that came with data
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return io.ErrNoProgress
+}
+
+func (in *inbound) beginFrame() error {
+	s := in.session
+	h, err := parseHeader(in.raw)
+	in.raw = in.raw[headerSize:]
+	switch {
+	case err != nil:
+		return err
+	case h.kind == typePing:
+		s.gotPing(h)
+	case h.kind == typeGoAway && h.length != goAwayNormal:
+		return errors.New("the peer gave up on the session with an error")
+	case h.kind == typeGoAway:
+		if !s.peerLeaving {
+			s.peerLeaving = true
+			close(s.draining)
+			s.changed.Broadcast()
+		}
+	default:
+		in.frame, in.inFrame = h, true
+	}
+	return nil
+}
+
+// continueFrame deals with the next part of a stream's frame, in the order of
+// opening, credit or data, and ending.
+func (in *inbound) continueFrame() error {
+	s, h := in.session, &in.frame
+	if h.take(flagSYN) {
+		st, err := s.admit(h.stream)
+		if in.accepting = st != nil; in.accepting {
+			in.hand(st, signal(h.stream, flagSYN), nil)
+		}
+		return err
+	}
+	st := s.streams[h.stream]
+	switch {
+	case st == nil || st.peerErr != nil || s.closed:
+		in.skipFrame(st == nil)
+	case h.take(flagACK) && !st.acknowledged:
+		in.hand(st, signal(h.stream, flagACK), nil)
+	case h.length == 0:
+		in.inFrame = false
+		st.gotEnd(h.flags)
+	case h.kind == typeWindowUpdate:
+		if st.credit+int64(h.length) > math.MaxUint32-largestBatch {
+			return protocolError("its window credit overflows")
+		}
+		in.hand(st, header{kind: typeWindowUpdate, stream: h.stream, length: h.length}, nil)
+		h.length = 0
+	case st.gotFIN:
+		return protocolError("it sent data after finishing a stream")
+	case int64(h.length) > int64(st.window.open):
+		return protocolError("it sent more than a stream's window")
+	default:
+		body := in.takeBody()
+		st.window.open -= len(body)
+		in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)
+	}
+	return nil
+}
+
+// skipFrame drops what has arrived of a frame that no stream wants. Data for a
+// stream that we have closed tells us that its writer needs a reset.
+func (in *inbound) skipFrame(reset bool) {
+	h := &in.frame
+	if h.kind == typeData && len(in.takeBody()) > 0 && reset {
+		in.session.out.refuse(h.stream)
+	}
+	in.inFrame = h.kind == typeData && h.length > 0
+}
+
+// takeBody returns as much of the current frame's body as has arrived.
+func (in *inbound) takeBody() []byte {
+	body := in.raw[:min(uint32(len(in.raw)), in.frame.length)]
+	in.raw = in.raw[len(body):]
+	in.frame.length -= uint32(len(body))
+	return body
+}
+
+// forgetOne makes yamux drop a released stream. Its only way to do that is on a
+// reset from the peer, and only an ACK frees its place among the unanswered.
+func (in *inbound) forgetOne() {
+	s := in.session
+	last := len(s.released) - 1
+	st := s.released[last]
+	s.released[last] = nil
+	s.released = s.released[:last]
+	flags := flagRST
+	if !st.acknowledged {
+		flags |= flagACK
+	}
+	in.hand(st, signal(st.id, flags), nil)
+}
+
+func (in *inbound) hand(st *Stream, h header, body []byte) {
+	in.handedTo, in.handed = st, h
+	in.head, in.body = h.appendTo(in.scratch[:0]), body
+}
+
+// commit acts on the frame that yamux has just dealt with.
+func (in *inbound) commit() error {
+	s, st, h := in.session, in.handedTo, in.handed
+	in.handedTo = nil
+	switch {
+	case st == nil:
+	case h.take(flagSYN):
+		s.mu.Unlock()
+		inner, err := s.yamux.AcceptStream() // it is there, so this does not wait
+		s.mu.Lock()
+		in.accepting = false
+		if err != nil {
+			return err
+		}
+		st.attach(inner)
+		s.backlog = append(s.backlog, st)
+		s.changed.Broadcast()
+	case h.take(flagACK):
+		st.acknowledged = true
+		if s.unacknowledged--; s.unacknowledged == maxUnacknowledged-1 {
+			s.changed.Broadcast()
+		}
+	case h.kind == typeData:
+		st.gotData(int(h.length))
+	case h.length > 0:
+		st.gotCredit(h.length)
+	}
+	return nil
+}

@@ -1,0 +1,127 @@
+package mux
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// beats is how many times in a LinkTimeout we ping, and look for signs of life.
+const beats = 10
+
+// watchLink returns when the session is severed, and severs it on silence.
+//
+// Any byte from the peer is a sign of life. The answer to a ping is not needed:
+// on a slow link it can queue for minutes, but each end pings unasked, and a
+// ping cannot be held up by data going the other way.
+func (s *Session) watchLink() {
+	beat := time.NewTicker(s.cfg.LinkTimeout / beats)
+	defer beat.Stop()
+	for watch := (silence{session: s}); ; {
+		select {
+		case <-s.severed:
+			return
+		case <-beat.C:
+		}
+		// Counting beats, not time, forgives a pause of this whole process.
+		if watch.check() == beats-1 {
+			s.sever(linkLost(fmt.Errorf("nothing came from the peer for %v", s.cfg.LinkTimeout/beats*(beats-1))))
+			return
+		}
+		s.mu.Lock()
+		if len(s.out.queue) == 0 { // else the peer has something coming anyway
+			s.sendPing()
+		}
+		for _, st := range s.streams {
+			st.shrinkIfIdle()
+		}
+		s.mu.Unlock()
+	}
+}
+
+// A silence tracks for how long a session has received nothing.
+type silence struct {
+	session *Session
+	total   uint64
+	checks  int
+}
+
+// check returns how many checks in a row, with this one, found nothing new.
+func (w *silence) check() int {
+	total := w.session.in.received.Load()
+	// A channel.Conn has news before a whole record has crossed a slow link.
+	if counter, ok := w.session.conn.(interface{ BytesReceived() uint64 }); ok {
+		total += counter.BytesReceived()
+	}
+	if w.checks++; total != w.total {
+		w.total, w.checks = total, 0
+	}
+	return w.checks
+}
+
+// Ping returns the time of a round trip to the peer's session, behind any data
+// that is queued.
+func (s *Session) Ping(ctx context.Context) (time.Duration, error) {
+	began := time.Now()
+	s.mu.Lock()
+	value := s.sendPing()
+	answered := s.pings[value]
+	if answered == nil {
+		answered = make(chan struct{})
+		s.pings[value] = answered
+	}
+	s.mu.Unlock()
+	select {
+	case <-answered:
+		return time.Since(began), nil
+	case <-s.done:
+		return 0, s.Err()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+}
+
+// clock is the session's age in microseconds, modulo 2³². It is the value of
+// our pings, so that an answer tells its own round trip.
+func (s *Session) clock() uint32 {
+	return uint32(time.Since(s.born).Microseconds() & math.MaxUint32)
+}
+
+// sendPing returns the ping's value. s.mu is held.
+func (s *Session) sendPing() uint32 {
+	value := s.clock()
+	s.out.put(header{kind: typePing, flags: flagSYN, length: value}, nil)
+	return value
+}
+
+// gotPing handles a ping or its answer. s.mu is held.
+func (s *Session) gotPing(h header) {
+	if h.take(flagSYN) {
+		s.out.answer(header{kind: typePing, flags: flagACK, length: h.length})
+		return
+	}
+	s.roundTrips.add(time.Duration(s.clock()-h.length) * time.Microsecond)
+	if answered := s.pings[h.length]; answered != nil {
+		close(answered)
+		delete(s.pings, h.length)
+	}
+}
+
+// roundTrips remembers the latest samples.
+type roundTrips struct {
+	samples [16]time.Duration
+	count   uint64
+}
+
+func (r *roundTrips) add(sample time.Duration) {
+	r.samples[r.count%uint64(len(r.samples))] = sample
+	r.count++
+}
+
+// least is the path's own delay, without the queues that our data builds. It is
+// zero before the first sample.
+func (r *roundTrips) least() time.Duration {
+	return slices.Min(r.samples[:min(max(r.count, 1), uint64(len(r.samples)))])
+}

@@ -1,0 +1,238 @@
+package mux
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+const (
+	// A batch is what one write to the connection carries. Its limit follows
+	// the link's speed, so that a batch takes about batchTime, and what comes
+	// next never waits long behind it.
+	smallestBatch = 16 << 10
+	largestBatch  = 256 << 10
+	batchTime     = 10 * time.Millisecond
+
+	// A write of up to sparseSize, from a stream that has nothing else in the
+	// batch, does not wait its turn behind bulk data.
+	sparseSize = 2 << 10
+
+	// maxAnswers caps the frames that the peer can make us queue by asking.
+	maxAnswers = 1 << 16
+
+	// writeErrorGrace lets what has arrived be read before a failed write ends
+	// the session.
+	writeErrorGrace = time.Second
+)
+
+// outbound collects frames into the next batch. Putting a frame never blocks;
+// instead, a stream waits for its turn before it gives data to yamux. The
+// session's lock guards all of it.
+type outbound struct {
+	ready    sync.Cond // wakes sendLoop
+	queue    []byte    // starts in borrowed
+	borrowed *bufpool.Buffer
+	batch    uint64 // numbers the batch being filled, from 1
+
+	limit    int       // for load
+	load     int       // bulk data admitted to this batch
+	promised int       // data admitted, still on its way through yamux
+	waiting  []*Stream // for their turn, oldest first
+
+	answers int                 // frames in this batch that the peer asked for
+	refused map[uint32]struct{} // streams with such a RST in this batch
+
+	finishing bool // sendLoop is to end once the queue is empty
+	flushed   bool // it has sent everything
+	shut      bool // frames are dropped
+}
+
+func (o *outbound) init(mu *sync.Mutex) {
+	o.ready.L = mu
+	o.batch, o.limit = 1, smallestBatch
+	o.refused = make(map[uint32]struct{})
+}
+
+func (o *outbound) put(h header, body []byte) {
+	if o.shut {
+		return
+	}
+	if o.borrowed == nil {
+		o.borrowed = bufpool.Get(largestBatch)
+		o.queue = o.borrowed.B[:0]
+	}
+	o.queue = append(h.appendTo(o.queue), body...)
+	o.ready.Signal()
+}
+
+// answer puts a frame that the peer has asked for.
+func (o *outbound) answer(h header) {
+	if !o.finishing {
+		o.answers++
+		o.put(h, nil)
+	}
+}
+
+// refuse answers with a reset, once per batch however many frames ask for it.
+func (o *outbound) refuse(stream uint32) {
+	if _, ok := o.refused[stream]; !ok && !o.finishing {
+		o.refused[stream] = struct{}{}
+		o.answer(signal(stream, flagRST))
+	}
+}
+
+// admit returns how many of want bytes st may send now. If none, st is in line,
+// and is woken when it is first; it must call admit again, or withdraw.
+func (o *outbound) admit(st *Stream, want int) int {
+	if want > sparseSize || st.batch == o.batch {
+		want = min(want, o.limit/2)
+		if len(o.waiting) > 0 && o.waiting[0] != st || o.load+want > o.limit {
+			if !st.inLine {
+				st.inLine = true
+				o.waiting = append(o.waiting, st)
+			}
+			return 0
+		}
+		o.load += want
+	}
+	o.withdraw(st)
+	st.batch = o.batch
+	o.promised += want
+	return want
+}
+
+// withdraw takes st out of the line, if it is in it.
+func (o *outbound) withdraw(st *Stream) {
+	if !st.inLine {
+		return
+	}
+	st.inLine = false
+	if i := slices.Index(o.waiting, st); i > 0 {
+		o.waiting = slices.Delete(o.waiting, i, i+1)
+		return
+	}
+	o.waiting[0] = nil
+	o.waiting = o.waiting[1:]
+	o.callNext()
+}
+
+func (o *outbound) callNext() {
+	if len(o.waiting) > 0 && o.load < o.limit {
+		o.waiting[0].writable.wake()
+	}
+}
+
+// next waits for a batch and takes it. It returns nil when no more will come.
+func (o *outbound) next() ([]byte, *bufpool.Buffer) {
+	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0) {
+		o.ready.Wait()
+	}
+	batch, borrowed := o.queue, o.borrowed
+	o.queue, o.borrowed = nil, nil
+	o.batch++
+	o.answers = 0
+	clear(o.refused)
+	o.load = min(o.promised, o.limit/2) // leaves room for the first in line
+	o.callNext()
+	return batch, borrowed
+}
+
+// pace adjusts the limit after a batch of n bytes took the given time.
+func (o *outbound) pace(n int, took time.Duration) {
+	switch {
+	case took > batchTime:
+		o.limit = max(o.limit/2, smallestBatch)
+	case took < batchTime/2 && n >= o.limit/2:
+		o.limit = min(o.limit*2, largestBatch)
+	}
+}
+
+func (o *outbound) finish() {
+	o.finishing = true
+	o.ready.Signal()
+}
+
+func (o *outbound) abandon() {
+	o.borrowed.Release()
+	o.queue, o.borrowed, o.shut = nil, nil, true
+	o.ready.Signal()
+}
+
+// Write takes frames from yamux, which writes a header and its body separately.
+func (l *link) Write(p []byte) (int, error) {
+	s, h := l.session, l.data
+	if h.length == 0 {
+		var err error
+		if h, err = parseHeader(p); err != nil {
+			return 0, err
+		}
+		if h.kind == typeData {
+			l.data = h
+			return len(p), nil
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case h.kind == typeData:
+		l.data = header{}
+		s.out.promised -= len(p)
+		s.out.put(h, p)
+	case h.kind != typeWindowUpdate:
+		s.out.put(h, nil)
+	case h.flags != 0:
+		if h.flags&flagSYN != 0 {
+			s.newStream(h.stream) // before any answer can arrive
+		}
+		s.out.put(signal(h.stream, h.flags), nil) // without yamux's credit
+	}
+	return len(p), nil
+}
+
+// sendLoop is the only writer of the connection.
+func (s *Session) sendLoop() {
+	err := s.sendBatches()
+	if err == nil {
+		half, ok := s.conn.(interface{ CloseWrite() error })
+		if !ok {
+			s.sever(errShutdown) // the peer can be told in no other way
+			return
+		}
+		if isClosed(s.severed) {
+			return
+		}
+		err = half.CloseWrite()
+	}
+	if err != nil {
+		select {
+		case <-s.severed:
+		case <-time.After(writeErrorGrace):
+			s.sever(linkLost(err))
+		}
+	}
+}
+
+func (s *Session) sendBatches() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for {
+		batch, borrowed := s.out.next()
+		if batch == nil {
+			s.out.flushed, s.out.shut = !s.out.shut, true
+			return nil
+		}
+		s.mu.Unlock()
+		began := time.Now()
+		_, err := bufpool.WriteAll(s.conn, batch)
+		took := time.Since(began)
+		borrowed.Release()
+		s.mu.Lock()
+		if err != nil {
+			return err
+		}
+		s.out.pace(len(batch), took)
+	}
+}

@@ -1,0 +1,239 @@
+package mux
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/yamux"
+	"go.uber.org/zap"
+)
+
+// A Session carries streams over one connection, which it owns. It is a
+// [net.Listener] of the streams that the peer opens; note that closing it, as
+// servers do with a listener, also ends those streams. Its methods may be
+// called concurrently.
+type Session struct {
+	conn     net.Conn
+	cfg      Config
+	isClient bool
+	yamux    *yamux.Session
+	born     time.Time
+	in       inbound
+
+	done     chan struct{} // closed when err is set
+	draining chan struct{} // closed when peerLeaving is set
+	severed  chan struct{} // closed when there is no more use for conn
+	stopped  chan struct{} // closed when conn is, and the goroutines have ended
+
+	// mu guards the rest, and the state of every Stream. Nobody holds it while
+	// calling conn, or a yamux method that may write a frame.
+	mu             sync.Mutex
+	changed        sync.Cond // for Open, Accept and Shutdown
+	out            outbound
+	streams        map[uint32]*Stream
+	ours, theirs   int       // streams, by who opened them
+	unacknowledged int       // see maxUnacknowledged
+	backlog        []*Stream // opened by the peer, not yet accepted
+	released       []*Stream // gone from streams, still known to yamux
+	spare          int       // what is left of the window budget
+	pings          map[uint32]chan struct{}
+	roundTrips     roundTrips
+	leaving        bool  // we have sent GoAway
+	peerLeaving    bool  // the peer has
+	closed         bool  // by Close or Shutdown
+	err            error // why the session ended
+}
+
+// Client starts a session on conn. The other end must call [Server]; apart from
+// that, the two are alike.
+func Client(conn net.Conn, cfg *Config) (*Session, error) { return start(conn, cfg, true) }
+
+// Server starts a session on conn, whose other end calls [Client].
+func Server(conn net.Conn, cfg *Config) (*Session, error) { return start(conn, cfg, false) }
+
+func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
+	cfg, err := config.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	s := &Session{
+		conn: conn, cfg: cfg, isClient: isClient, born: time.Now(),
+		done: make(chan struct{}), draining: make(chan struct{}),
+		severed: make(chan struct{}), stopped: make(chan struct{}),
+		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),
+		spare: cfg.WindowBudget,
+	}
+	s.changed.L = &s.mu
+	s.in.session = s
+	s.out.init(&s.mu)
+
+	// yamux calls back at once; the lock holds it off until s.yamux is set.
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	newSession := yamux.Server
+	if isClient {
+		newSession = yamux.Client
+	}
+	if s.yamux, err = newSession(&link{Reader: &s.in, session: s}, yamuxConfig()); err != nil {
+		return nil, err
+	}
+	s.sendPing() // measures the round trip while the link is still empty
+	go s.supervise()
+	return s, nil
+}
+
+// A link is the connection as yamux sees it.
+type link struct {
+	io.Reader
+	session *Session
+	data    header // if its length is not zero, the next Write is its body
+}
+
+// Close matters only if yamux gives up by itself.
+func (l *link) Close() error {
+	l.session.sever(linkLost(errors.New("yamux stopped")))
+	return nil
+}
+
+// Open starts a stream. It does not wait for the peer's answer, so that the
+// first data costs no round trip; a refusal is [ErrRefused] from Read or Write.
+// ctx limits the wait when 1024 streams are still unanswered, and has no effect
+// on the stream.
+func (s *Session) Open(ctx context.Context) (*Stream, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.await(ctx, func() bool { return s.unacknowledged < maxUnacknowledged || s.cannotOpen() != nil })
+	if err == nil {
+		err = s.cannotOpen()
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.ours++
+	s.unacknowledged++
+
+	s.mu.Unlock()
+	inner, err := s.yamux.OpenStream() // link.Write registers the stream as its SYN passes
+	s.mu.Lock()
+	if err != nil {
+		s.ours--
+		s.unacknowledged--
+	}
+	switch {
+	case s.err != nil:
+		return nil, s.err
+	case err != nil: // the stream IDs have run out
+		return nil, ErrGoingAway
+	}
+	st := s.streams[inner.StreamID()]
+	st.attach(inner)
+	return st, nil
+}
+
+func (s *Session) cannotOpen() error {
+	switch {
+	case s.err != nil:
+		return s.err
+	case s.leaving || s.peerLeaving:
+		return ErrGoingAway
+	case s.ours >= s.cfg.MaxStreams:
+		return ErrTooManyStreams
+	}
+	return nil
+}
+
+// Accept is AcceptStream for [net.Listener]. The connection is a [*Stream].
+func (s *Session) Accept() (net.Conn, error) {
+	st, err := s.AcceptStream(context.Background())
+	if err != nil {
+		return nil, err
+	}
+	return st, nil
+}
+
+// AcceptStream returns the next stream that the peer has opened. Streams that
+// arrived before the link ended, or before Shutdown, are still returned.
+func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.await(ctx, func() bool { return len(s.backlog) > 0 || s.err != nil || s.leaving && !s.in.accepting })
+	switch {
+	case err != nil:
+		return nil, err
+	case s.closed:
+		return nil, net.ErrClosed
+	case len(s.backlog) > 0:
+		st := s.backlog[0]
+		s.backlog[0] = nil
+		s.backlog = s.backlog[1:]
+		return st, nil
+	case s.err != nil:
+		return nil, s.err
+	}
+	return nil, errShutdown
+}
+
+// await waits until ready or the end of ctx. s.mu is held.
+func (s *Session) await(ctx context.Context, ready func() bool) error {
+	if ctx.Err() != nil || ready() {
+		return ctx.Err()
+	}
+	defer context.AfterFunc(ctx, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.changed.Broadcast()
+	})()
+	for ctx.Err() == nil && !ready() {
+		s.changed.Wait()
+	}
+	return ctx.Err()
+}
+
+// admit decides about a stream that the peer opens. s.mu is held.
+func (s *Session) admit(id uint32) (*Stream, error) {
+	switch {
+	case id == 0 || s.isOurs(id):
+		return nil, protocolError("it opened a stream with one of our IDs; one end must be Client and the other Server")
+	case s.streams[id] != nil:
+		return nil, protocolError("it opened a stream twice")
+	case s.leaving || max(s.theirs, len(s.backlog)) >= s.cfg.MaxStreams:
+		s.cfg.Logger.Debug("stream refused", zap.Int("open", s.theirs), zap.Bool("shutting down", s.leaving))
+		s.out.refuse(id)
+		return nil, nil
+	}
+	s.theirs++
+	s.out.answers++ // yamux is about to send the ACK
+	return s.newStream(id), nil
+}
+
+func (s *Session) isOurs(id uint32) bool { return (id%2 == 1) == s.isClient }
+
+// Addr returns the connection's local address.
+func (s *Session) Addr() net.Addr { return s.conn.LocalAddr() }
+
+// NumStreams counts the streams that are neither closed nor over in both
+// directions.
+func (s *Session) NumStreams() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ours + s.theirs
+}
+
+// Done is closed when the session has ended.
+func (s *Session) Done() <-chan struct{} { return s.done }
+
+// Err is nil until Done is closed. Then it matches [net.ErrClosed] after Close
+// or Shutdown, and else [ErrLinkLost].
+func (s *Session) Err() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.err
+}
+
+// Draining is closed when the peer has announced that it is closing or shutting
+// down. Open streams go on, and new ones need another session.
+func (s *Session) Draining() <-chan struct{} { return s.draining }

@@ -1,0 +1,127 @@
+package mux
+
+import (
+	"context"
+	"net"
+	"time"
+
+	"github.com/hashicorp/yamux"
+)
+
+// A Stream is one conversation within a [Session]. It implements [net.Conn],
+// and its methods may be called concurrently.
+type Stream struct {
+	session *Session
+	id      uint32
+
+	// The session's lock guards the rest.
+	inner        *yamux.Stream // nil until attached, and once released
+	acknowledged bool          // the peer has answered our SYN, or sent the SYN
+	released     bool          // the session has forgotten the stream
+	closed       bool          // by Close or Reset
+	peerErr      error         // ErrReset or ErrRefused
+	ctx          context.Context
+	cancel       context.CancelCauseFunc
+
+	readable waiter
+	window   window
+	buffered int // in yamux's buffer, and not claimed by a Read
+	claimed  int // being copied out by a Read
+	gotFIN   bool
+	usage    bufferUsage
+
+	writable waiter
+	credit   int64  // what the peer lets us send
+	writing  bool   // a Write is under way
+	short    bool   // the last Write stopped before its end
+	inLine   bool   // in the session's outbound.waiting
+	batch    uint64 // the last batch that had our data
+	sentFIN  bool
+}
+
+// newStream registers a stream, which the caller has counted. s.mu is held.
+func (s *Session) newStream(id uint32) *Stream {
+	st := &Stream{session: s, id: id, acknowledged: !s.isOurs(id), window: newWindow(), credit: initialWindow}
+	st.readable.cond.L, st.writable.cond.L = &s.mu, &s.mu
+	s.streams[id] = st
+	return st
+}
+
+func (st *Stream) attach(inner *yamux.Stream) {
+	st.inner = inner
+	st.releaseIfOver() // a refusal can be quicker than Open
+}
+
+// LocalAddr returns the local address of the session's connection.
+func (st *Stream) LocalAddr() net.Addr { return st.session.conn.LocalAddr() }
+
+// RemoteAddr returns the remote address of the session's connection.
+func (st *Stream) RemoteAddr() net.Addr { return st.session.conn.RemoteAddr() }
+
+// SetDeadline sets the read and the write deadline. An expired deadline fails
+// calls with [os.ErrDeadlineExceeded], and does the stream no harm.
+func (st *Stream) SetDeadline(t time.Time) error {
+	return st.setDeadline(t, &st.readable, &st.writable)
+}
+
+// SetReadDeadline sets the deadline for Read.
+func (st *Stream) SetReadDeadline(t time.Time) error { return st.setDeadline(t, &st.readable) }
+
+// SetWriteDeadline sets the deadline for Write.
+func (st *Stream) SetWriteDeadline(t time.Time) error { return st.setDeadline(t, &st.writable) }
+
+func (st *Stream) setDeadline(t time.Time, waiters ...*waiter) error {
+	st.session.mu.Lock()
+	defer st.session.mu.Unlock()
+	if st.closedHere() {
+		return net.ErrClosed
+	}
+	for _, w := range waiters {
+		w.setDeadline(t)
+	}
+	return nil
+}
+
+// Context returns a context that ends when the stream can no longer be written
+// for a reason other than CloseWrite: it was closed here, the peer reset it, or
+// the session ended. [context.Cause] says which. Data that had arrived can
+// still be read.
+func (st *Stream) Context() context.Context {
+	st.session.mu.Lock()
+	defer st.session.mu.Unlock()
+	if st.ctx == nil {
+		st.ctx, st.cancel = context.WithCancelCause(context.Background())
+		if err := st.broken(); err != nil {
+			st.cancel(err)
+		}
+	}
+	return st.ctx
+}
+
+// closedHere reports whether the user has given the stream up, by itself or
+// with its session.
+func (st *Stream) closedHere() bool {
+	return st.closed || st.session.closed && !st.released
+}
+
+// broken returns what has ended the stream, if anything has.
+func (st *Stream) broken() error {
+	switch {
+	case st.closedHere():
+		return net.ErrClosed
+	case st.peerErr != nil:
+		return st.peerErr
+	case st.released:
+		return nil // it finished, whatever has become of the session since
+	}
+	return st.session.err
+}
+
+// interrupt tells everything that waits on the stream that it is broken.
+func (st *Stream) interrupt(cause error) {
+	st.readable.cancel()
+	st.writable.cancel()
+	if st.cancel != nil {
+		st.cancel(cause)
+	}
+}

@@ -1,0 +1,102 @@
+package mux
+
+import (
+	"io"
+	"net"
+	"os"
+
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+// Read reads what the peer wrote. After all that has arrived, it returns
+// [io.EOF] if the peer finished the stream, and else the reason why not.
+func (st *Stream) Read(p []byte) (int, error) {
+	s := st.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(p) == 0 && !st.closedHere() {
+		return 0, nil
+	}
+	if err := st.awaitData(); err != nil {
+		return 0, err
+	}
+	n, inner := min(len(p), st.buffered), st.inner
+	st.buffered -= n
+	st.claimed += n
+
+	s.mu.Unlock()
+	_, err := io.ReadFull(inner, p[:n])
+	s.mu.Lock()
+
+	st.claimed -= n
+	if err != nil {
+		return 0, net.ErrClosed // only a Close meanwhile makes yamux drop the bytes
+	}
+	if !st.gotFIN && st.broken() == nil {
+		if credit := st.window.consumed(s, n, st.buffered == 0); credit > 0 {
+			s.out.put(header{kind: typeWindowUpdate, stream: st.id, length: uint32(credit)}, nil)
+		}
+	}
+	st.releaseIfOver()
+	return n, nil
+}
+
+// WriteTo copies to w until the peer finishes. It holds no buffer while it waits.
+func (st *Stream) WriteTo(w io.Writer) (int64, error) {
+	return bufpool.Drain(w, st, func() (int, error) {
+		st.session.mu.Lock()
+		defer st.session.mu.Unlock()
+		err := st.awaitData()
+		return st.buffered, err
+	})
+}
+
+func (st *Stream) awaitData() error {
+	for ; ; st.readable.wait() {
+		switch {
+		case st.closedHere():
+			return net.ErrClosed
+		case st.readable.expired():
+			return os.ErrDeadlineExceeded
+		case st.buffered > 0:
+			return nil
+		case st.gotFIN:
+			return io.EOF
+		}
+		if err := st.broken(); err != nil {
+			return err
+		}
+	}
+}
+
+// gotData announces n bytes that yamux has buffered.
+func (st *Stream) gotData(n int) {
+	if st.released {
+		st.session.out.refuse(st.id) // closed while they were on their way
+		return
+	}
+	st.buffered += n
+	st.usage = bufferBusy
+	st.readable.wake()
+}
+
+// bufferUsage is the recent history of yamux's receive buffer, which keeps its
+// peak size until it is told to shrink.
+type bufferUsage uint8
+
+const (
+	bufferNone bufferUsage = iota
+	bufferQuiet
+	bufferBusy
+)
+
+// shrinkIfIdle frees an empty buffer that has had no data since the last call.
+func (st *Stream) shrinkIfIdle() {
+	switch {
+	case st.usage == bufferBusy:
+		st.usage = bufferQuiet
+	case st.usage == bufferQuiet && st.inner != nil && st.buffered+st.claimed == 0:
+		st.inner.Shrink()
+		st.usage = bufferNone
+	}
+}

@@ -1,0 +1,92 @@
+package mux
+
+import (
+	"io"
+	"os"
+
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+// Write queues p for sending, as fast as the peer reads and the link carries.
+// Concurrent Writes do not interleave. After a timeout, the first n bytes are
+// on their way, and writing p[n:] continues the stream exactly.
+func (st *Stream) Write(p []byte) (n int, err error) {
+	st.session.mu.Lock()
+	defer st.session.mu.Unlock()
+	if err = st.awaitWriters(); err == nil {
+		st.writing = true
+		n, err = st.write(p)
+		st.writing = false
+		st.writable.wake()
+		st.releaseIfOver()
+	}
+	if len(p) > 0 {
+		st.short = n < len(p)
+	}
+	return n, err
+}
+
+// ReadFrom copies from r until its end, with a large buffer only while r has
+// much to give. It does not close the stream.
+func (st *Stream) ReadFrom(r io.Reader) (int64, error) {
+	return bufpool.Copy(st, r)
+}
+
+func (st *Stream) cannotWrite() error {
+	switch err := st.broken(); {
+	case err != nil:
+		return err
+	case st.sentFIN:
+		return errWriteClosed
+	case st.writable.expired():
+		return os.ErrDeadlineExceeded
+	}
+	return nil
+}
+
+// awaitWriters waits until no other Write is under way.
+func (st *Stream) awaitWriters() error {
+	for ; ; st.writable.wait() {
+		if err := st.cannotWrite(); err != nil || !st.writing {
+			return err
+		}
+	}
+}
+
+func (st *Stream) write(p []byte) (n int, err error) {
+	s := st.session
+	defer s.out.withdraw(st)
+	for n < len(p) {
+		if err := st.cannotWrite(); err != nil {
+			return n, err
+		}
+		var size int
+		if st.credit > 0 {
+			size = s.out.admit(st, int(min(int64(len(p)-n), st.credit)))
+		}
+		if size == 0 {
+			st.writable.wait()
+			continue
+		}
+		st.credit -= int64(size)
+		inner := st.inner
+
+		s.mu.Unlock()
+		_, err = inner.Write(p[n : n+size])
+		s.mu.Lock()
+
+		if err != nil {
+			return n, s.err // yamux fails only once the link has been severed
+		}
+		n += size
+	}
+	return n, nil
+}
+
+// gotCredit announces credit that yamux has taken note of.
+func (st *Stream) gotCredit(n uint32) {
+	if st.credit == 0 {
+		st.writable.wake()
+	}
+	st.credit += int64(n)
+}

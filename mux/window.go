@@ -1,0 +1,80 @@
+package mux
+
+import "time"
+
+const (
+	// largestWindow holds whatever the budget; it keeps sums within 32 bits.
+	largestWindow = 256 << 20
+
+	// A window that is used up within growBelow round trips is what limits the
+	// stream. One that lasts over shrinkAbove is idle memory.
+	growBelow   = 3
+	shrinkAbove = 12
+
+	// minRoundTrip stands in for a shorter one, since the delays of scheduling
+	// also have to be bridged.
+	minRoundTrip = 500 * time.Microsecond
+)
+
+// A window is the credit that a stream gives the peer. Its size is always the
+// sum of open, the data waiting to be read, and spent.
+type window struct {
+	size  int
+	open  int // what the peer may still send
+	spent int // read, and not yet credited back
+
+	// The size is judged each time that a whole window has been read.
+	lapStart time.Time
+	lapBytes int
+	ranDry   bool // the reader caught up at some point in this lap
+}
+
+func newWindow() window {
+	return window{size: initialWindow, open: initialWindow, lapStart: time.Now()}
+}
+
+// consumed accounts for n bytes that have been read, and returns the credit to
+// send now, if any. s.mu is held.
+func (w *window) consumed(s *Session, n int, dry bool) (credit int) {
+	w.spent += n
+	w.ranDry = w.ranDry || dry
+	if w.spent < w.size/4 {
+		return 0
+	}
+	size := w.size
+	if w.lapBytes += w.spent; w.lapBytes >= w.size {
+		size = w.judge(s.roundTrips.least())
+	}
+	// A stream takes at most half of what the others have left, so a latecomer
+	// finds room, and busy streams settle at equal shares.
+	share := initialWindow + (s.spare+w.size-initialWindow)/2
+	size = max(min(size, share, s.cfg.WindowBudget/4, largestWindow), initialWindow)
+	// Credit cannot be taken back: a window shrinks only by what it withholds.
+	size = max(size, w.size-w.spent)
+
+	credit = w.spent + size - w.size
+	s.spare -= size - w.size
+	w.size, w.open, w.spent = size, w.open+credit, 0
+	return credit
+}
+
+// judge ends a lap, and returns the size that it calls for.
+func (w *window) judge(roundTrip time.Duration) int {
+	roundTrip = max(roundTrip, minRoundTrip)
+	now := time.Now()
+	took, keptUp := now.Sub(w.lapStart), w.ranDry
+	w.lapStart, w.lapBytes, w.ranDry = now, 0, false
+	switch {
+	case !keptUp || took > shrinkAbove*roundTrip:
+		return w.size / 2
+	case took < growBelow*roundTrip:
+		return w.size * 2
+	}
+	return w.size
+}
+
+// retire gives the growth back to the budget, once no more data will be held.
+func (w *window) retire(s *Session) {
+	s.spare += w.size - initialWindow
+	w.size = initialWindow
+}
