@@ -1,0 +1,26 @@
+//go:build unix
+
+package socket
+
+import "golang.org/x/sys/unix"
+
+const (
+	errRefused = unix.ECONNREFUSED
+	errInUse   = unix.EADDRINUSE
+)
+
+func resetOnClose(fd uintptr) error {
+	return unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+}
+
+// restrictBeforeBind leaves no moment in which others could connect. Only
+// Linux carries the mode over to the file; elsewhere the call fails harmlessly.
+func restrictBeforeBind(fd uintptr) error {
+	_ = unix.Fchmod(int(fd), 0o600)
+	return nil
+}
+
+func hasPeer(fd uintptr) error {
+	_, err := unix.Getpeername(int(fd))
+	return err
+}
