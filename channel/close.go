@@ -2,6 +2,7 @@ package channel
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -92,7 +93,7 @@ func (c *Conn) sayGoodbye(limit deadline) error {
 	_ = c.transport.SetDeadline(longAgo)
 
 	c.in.mu.Lock()
-	peerFinished := c.in.err == io.EOF
+	peerFinished := errors.Is(c.in.err, io.EOF)
 	c.in.mu.Unlock()
 
 	out := &c.out

@@ -2,6 +2,7 @@ package channel
 
 import (
 	"context"
+	"errors"
 	"io"
 	"sync"
 
@@ -49,7 +50,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 	if len(in.raw) == 0 && len(in.plain) == 0 {
 		in.release()
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		c.fail(err)
 	}
 	if n > 0 {

@@ -246,6 +246,7 @@ func (in *inbound) commit() error {
 		}
 	case h.kind == typeData:
 		st.gotData(int(h.length))
+		s.showLife()
 	case h.length > 0:
 		st.gotCredit(h.length)
 	}

@@ -8,8 +8,14 @@ import (
 	"time"
 )
 
-// beats is how many times in a LinkTimeout we ping, and look for signs of life.
-const beats = 10
+const (
+	// beats is how many times in a LinkTimeout we ping, and look for signs of life.
+	beats = 10
+
+	// While data comes in, we are never quiet for longer than this. Its sender
+	// may have a shorter LinkTimeout than ours, and its pings are stuck behind it.
+	quietLimit = time.Second
+)
 
 // watchLink returns when the session is severed, and severs it on silence.
 //
@@ -38,6 +44,13 @@ func (s *Session) watchLink() {
 			st.shrinkIfIdle()
 		}
 		s.mu.Unlock()
+	}
+}
+
+// showLife is called when data has arrived. s.mu is held.
+func (s *Session) showLife() {
+	if len(s.out.queue) == 0 && time.Since(s.out.lastSent) > quietLimit {
+		s.sendPing()
 	}
 }
 

@@ -35,7 +35,8 @@ type outbound struct {
 	ready    sync.Cond // wakes sendLoop
 	queue    []byte    // starts in borrowed
 	borrowed *bufpool.Buffer
-	batch    uint64 // numbers the batch being filled, from 1
+	batch    uint64    // numbers the batch being filled, from 1
+	lastSent time.Time // when the batch before it was taken
 
 	limit    int       // for load
 	load     int       // bulk data admitted to this batch
@@ -224,8 +225,9 @@ func (s *Session) sendBatches() error {
 			s.out.flushed, s.out.shut = !s.out.shut, true
 			return nil
 		}
-		s.mu.Unlock()
 		began := time.Now()
+		s.out.lastSent = began
+		s.mu.Unlock()
 		_, err := bufpool.WriteAll(s.conn, batch)
 		took := time.Since(began)
 		borrowed.Release()

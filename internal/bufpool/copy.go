@@ -62,7 +62,7 @@ func Drain(dst io.Writer, src io.Reader, await func() (int, error)) (written int
 		}
 		buf.Release()
 	}
-	if err == io.EOF {
+	if err == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped EOF is no clean end
 		err = nil
 	}
 	return written, err

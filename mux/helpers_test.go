@@ -1,0 +1,137 @@
+package mux
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"runtime"
+	"testing"
+	"testing/synctest"
+
+	"go.uber.org/goleak"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/testnet"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// bubble runs f on a fake clock. yamux pools timers, which must not cross into
+// or out of a bubble, so the pool is emptied and no test here is parallel.
+func bubble(t *testing.T, f func(*testing.T)) {
+	t.Helper()
+	emptyPools := func() { runtime.GC(); runtime.GC() }
+	emptyPools()
+	defer emptyPools()
+	synctest.Test(t, f)
+}
+
+func must[T comparable](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// secure puts a channel on a transport.
+func secure(a, b net.Conn) (client, server net.Conn) {
+	key := must(channel.GenerateKey())
+	return channel.Client(a, &channel.Config{Peers: []channel.PublicKey{key.Public()}}),
+		channel.Server(b, &channel.Config{Key: key, VerifyPeer: channel.AnyPeer})
+}
+
+// A pair is both ends of a session.
+type pair struct {
+	t              *testing.T
+	client, server *Session
+	wire           *testnet.Conn // the client's end of a simulated link
+}
+
+func pairOver(t *testing.T, a, b net.Conn, clientCfg, serverCfg *Config) *pair {
+	p := &pair{t: t, client: must(Client(a, clientCfg)), server: must(Server(b, serverCfg))}
+	t.Cleanup(func() {
+		p.client.Close()
+		p.server.Close()
+	})
+	return p
+}
+
+func newPair(t *testing.T, link testnet.Link, cfg *Config) *pair {
+	a, b := testnet.Pipe(link)
+	p := pairOver(t, a, b, cfg, cfg)
+	p.wire = a
+	return p
+}
+
+func newSecurePair(t *testing.T, link testnet.Link) *pair {
+	a, b := testnet.Pipe(link)
+	client, server := secure(a, b)
+	p := pairOver(t, client, server, nil, nil)
+	p.wire = a
+	return p
+}
+
+func newTCPPair(t *testing.T) *pair {
+	a, b, err := testnet.Loopback()
+	if err != nil {
+		t.Fatal(err)
+	}
+	client, server := secure(a, b)
+	return pairOver(t, client, server, nil, nil)
+}
+
+// open returns both ends of a stream that the client opens.
+func (p *pair) open() (client, server *Stream) {
+	return must(p.client.Open(p.t.Context())), must(p.server.AcceptStream(p.t.Context()))
+}
+
+// async runs f, and returns a function that waits for its result.
+func async(f func() error) func() error {
+	result := make(chan error, 1)
+	go func() { result <- f() }()
+	return func() error { return <-result }
+}
+
+func write(w io.Writer, p []byte) error {
+	_, err := w.Write(p)
+	return err
+}
+
+func readByte(r io.Reader) error {
+	_, err := r.Read(make([]byte, 1))
+	return err
+}
+
+// send writes data and half-closes.
+func send(st *Stream, data []byte) func() error {
+	return async(func() error { return errors.Join(write(st, data), st.CloseWrite()) })
+}
+
+// flood writes until that fails.
+func flood(st *Stream) func() error {
+	return async(func() (err error) {
+		for chunk := make([]byte, 128<<10); err == nil; {
+			err = write(st, chunk)
+		}
+		return err
+	})
+}
+
+// wantErr checks that err matches want; a nil want means no error.
+func wantErr(t *testing.T, what string, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) || !errors.Is(want, io.EOF) && errors.Is(err, io.EOF) {
+		t.Errorf("%s: got error %v, want %v", what, err, want)
+	}
+}
+
+// wantData checks that r gives data and then the error end; nil means EOF.
+func wantData(t *testing.T, r io.Reader, data []byte, end error) {
+	t.Helper()
+	got, err := io.ReadAll(r)
+	if !bytes.Equal(got, data) {
+		t.Errorf("read %d bytes that are not the %d written", len(got), len(data))
+	}
+	wantErr(t, "end of the stream", err, end)
+}

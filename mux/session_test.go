@@ -1,0 +1,237 @@
+package mux
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/yamux"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/testnet"
+)
+
+func TestBadConfigIsAnError(t *testing.T) {
+	for _, cfg := range []Config{{MaxStreams: -1}, {WindowBudget: -1}, {LinkTimeout: -1}, {LinkTimeout: 30}} {
+		if _, err := Client(nil, &cfg); err == nil {
+			t.Errorf("%+v was accepted", cfg)
+		}
+	}
+}
+
+func TestLostLinkIsAnErrorOnEveryOpenStream(t *testing.T) {
+	for name, test := range map[string]struct {
+		secure bool
+		cut    func(*pair)
+		cause  error
+	}{
+		"plain EOF":      {false, func(p *pair) { _ = p.wire.Close() }, io.ErrUnexpectedEOF},
+		"cut channel":    {true, func(p *pair) { _ = p.wire.Close() }, channel.ErrTruncated},
+		"forged record":  {true, func(p *pair) { _, _ = p.wire.Write(make([]byte, 20)) }, channel.ErrForged},
+		"closed channel": {true, func(p *pair) { p.client.conn.Close() }, io.ErrUnexpectedEOF},
+		"closed session": {true, func(p *pair) { p.client.Close() }, io.ErrUnexpectedEOF},
+		"silence":        {true, func(p *pair) { p.wire.Freeze(true) }, io.ErrUnexpectedEOF},
+	} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, func(t *testing.T) {
+				p := newPair(t, testnet.Link{}, nil)
+				if test.secure {
+					p = newSecurePair(t, testnet.Link{})
+				}
+				cutShort, cutShortPeer := p.open()
+				finished, finishedPeer := p.open()
+				_, writer := p.open()
+				wantErr(t, "Write", write(cutShort, []byte("some")), nil)
+				wantErr(t, "Write", send(finished, []byte("all"))(), nil)
+				flooded := flood(writer)
+				accepted := async(func() error { _, err := p.server.Accept(); return err })
+				synctest.Wait()
+
+				test.cut(p)
+				<-p.server.Done()
+				wantData(t, cutShortPeer, []byte("some"), ErrLinkLost)
+				wantData(t, finishedPeer, []byte("all"), nil)
+				wantErr(t, "Write", flooded(), ErrLinkLost)
+				wantErr(t, "Accept", accepted(), ErrLinkLost)
+				wantErr(t, "Err", p.server.Err(), test.cause)
+				_, err := p.server.Open(t.Context())
+				wantErr(t, "Open", err, ErrLinkLost)
+			})
+		})
+	}
+}
+
+func TestClosingTheSessionAtOnceLosesNothing(t *testing.T) {
+	data := testnet.Data(1, 200_000)
+	run := func(t *testing.T, p *pair) {
+		st := must(p.client.Open(t.Context()))
+		wantErr(t, "writing and closing", errors.Join(write(st, data), st.Close(), p.client.Close()), nil)
+		wantData(t, must(p.server.Accept()), data, nil)
+	}
+	t.Run("TCP", func(t *testing.T) {
+		for range 20 {
+			run(t, newTCPPair(t))
+		}
+	})
+	t.Run("slow link", func(t *testing.T) {
+		bubble(t, func(t *testing.T) { run(t, newSecurePair(t, testnet.Link{Rate: 16_000, Delay: time.Second / 4})) })
+	})
+	t.Run("no half-close beneath", func(t *testing.T) {
+		a, b := net.Pipe()
+		run(t, pairOver(t, a, b, nil, nil))
+	})
+}
+
+func TestCloseGivesUpOnAPeerThatDoesNotRead(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{})
+		st, _ := p.open()
+		p.wire.Freeze(true)
+		flooded := flood(st)
+		synctest.Wait()
+		began := time.Now()
+		wantErr(t, "Close", p.client.Close(), os.ErrDeadlineExceeded)
+		wantErr(t, "Write", flooded(), net.ErrClosed)
+		if took := time.Since(began); took > 5*time.Second || !p.wire.Closed() {
+			t.Errorf("Close took %v; socket closed: %v", took, p.wire.Closed())
+		}
+	})
+}
+
+func TestShutdownDrains(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{Delay: 10 * time.Millisecond})
+		a, b := p.open()
+		shutDown := async(func() error { return p.server.Shutdown(t.Context()) })
+		synctest.Wait()
+
+		crossed := must(p.client.Open(t.Context()))
+		wantErr(t, "a stream that crossed the announcement", readByte(crossed), ErrRefused)
+		<-p.client.Draining()
+		for _, s := range []*Session{p.client, p.server} {
+			_, err := s.Open(t.Context())
+			wantErr(t, "Open", err, ErrGoingAway)
+		}
+		_, err := p.server.Accept()
+		wantErr(t, "Accept", err, net.ErrClosed)
+
+		time.Sleep(time.Hour)
+		data := testnet.Data(1, 1<<20)
+		sent := async(func() error { return errors.Join(write(b, data), b.Close()) })
+		wantData(t, a, data, nil)
+		wantErr(t, "Write", sent(), nil)
+		wantErr(t, "Shutdown", shutDown(), nil)
+	})
+}
+
+func TestShutdownCutsWhenItsContextEnds(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{})
+		a, _ := p.open()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		wantErr(t, "Shutdown", p.server.Shutdown(ctx), context.DeadlineExceeded)
+		wantData(t, a, nil, ErrLinkLost)
+	})
+}
+
+func TestShutdownReportsALinkLostMeanwhile(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newPair(t, testnet.Link{}, nil)
+		p.open()
+		time.AfterFunc(time.Second, func() { _ = p.wire.Close() })
+		wantErr(t, "Shutdown", p.server.Shutdown(t.Context()), ErrLinkLost)
+	})
+}
+
+func TestBothEndsShutDownAtOnce(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{Delay: 10 * time.Millisecond})
+		a, b := p.open()
+		client := async(func() error { return p.client.Shutdown(t.Context()) })
+		server := async(func() error { return p.server.Shutdown(t.Context()) })
+		wantErr(t, "request", send(a, []byte("request"))(), nil)
+		wantData(t, b, []byte("request"), nil)
+		wantErr(t, "answer", send(b, []byte("answer"))(), nil)
+		time.Sleep(time.Minute) // the server has gone, and the answer lies unread
+		wantData(t, a, []byte("answer"), nil)
+		wantErr(t, "Shutdown", errors.Join(client(), server()), nil)
+	})
+}
+
+func TestStreamsAreCapped(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		a, b := testnet.Pipe(testnet.Link{})
+		p := pairOver(t, a, b, &Config{MaxStreams: 3}, &Config{MaxStreams: 2})
+		first, firstPeer := p.open()
+		p.open()
+		refused := must(p.client.Open(t.Context()))
+		_, err := p.client.Open(t.Context())
+		wantErr(t, "Open past our cap", err, ErrTooManyStreams)
+		wantErr(t, "Read past the peer's cap", readByte(refused), ErrRefused)
+
+		first.Close()
+		firstPeer.Close()
+		next, nextPeer := p.open()
+		wantErr(t, "Write", send(next, []byte("room again"))(), nil)
+		wantData(t, nextPeer, []byte("room again"), nil)
+	})
+}
+
+func TestOpenWaitsWhileTooManyAreUnanswered(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newPair(t, testnet.Link{}, nil)
+		p.wire.Freeze(true)
+		for range maxUnacknowledged {
+			must(p.client.Open(t.Context())).Close()
+		}
+		synctest.Wait()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := p.client.Open(ctx)
+		wantErr(t, "Open", err, context.DeadlineExceeded)
+		p.wire.Freeze(false)
+		must(p.client.Open(t.Context()))
+	})
+}
+
+func TestTwoClientsAreToldOfTheirMistake(t *testing.T) {
+	a, b := testnet.Pipe(testnet.Link{})
+	one, other := must(Client(a, nil)), must(Client(b, nil))
+	defer one.Close()
+	defer other.Close()
+	must(one.Open(t.Context()))
+	<-other.Done()
+	wantErr(t, "Err", other.Err(), errProtocol)
+}
+
+func TestStockYamuxIsAPeer(t *testing.T) {
+	a, b := testnet.Pipe(testnet.Link{})
+	cfg := yamux.DefaultConfig()
+	cfg.LogOutput = io.Discard
+	ours, stock := must(Client(a, nil)), must(yamux.Server(b, cfg))
+	defer ours.Close()
+	data := testnet.Data(1, 3<<20)
+	exchange := func(st *Stream, peer *yamux.Stream) {
+		sent := send(st, data)
+		wantData(t, peer, data, nil)
+		answered := async(func() error { return errors.Join(write(peer, data), peer.Close()) })
+		wantData(t, st, data, nil)
+		wantErr(t, "Write", errors.Join(sent(), answered()), nil)
+	}
+	exchange(must(ours.Open(t.Context())), must(stock.AcceptStream()))
+	opened := must(stock.OpenStream())
+	exchange(must(ours.AcceptStream(t.Context())), opened)
+	must(stock.Ping())
+	must(ours.Ping(t.Context()))
+
+	st := must(ours.Open(t.Context()))
+	peer := must(stock.AcceptStream())
+	wantErr(t, "Reset", st.Reset(), nil)
+	wantErr(t, "yamux's Read", readByte(peer), yamux.ErrConnectionReset)
+}
