@@ -85,23 +85,23 @@ func (a *aead) checkNonce(nonce []byte) {
 // run seals or opens one message with the state on the stack, which needs
 // neither a lock nor an allocation.
 func (a *aead) run(out, nonce, in, metadata []byte, unwrap bool) bool {
-	var words [8 * kernel.Lanes]uint64 // enough for the named instances
-	if a.params.shape().Words() > len(words) {
+	var buf [8*maxStateSize + cacheLine]byte // enough for the named instances
+	if a.params.shape().Size() > len(buf)-cacheLine {
 		return a.runLarge(out, nonce, in, metadata, unwrap)
 	}
-	return a.runIn(words[:], out, nonce, in, metadata, unwrap)
+	return a.runIn(buf[:], out, nonce, in, metadata, unwrap)
 }
 
 // runLarge keeps its large frame off the stacks of the named instances.
 //
 //go:noinline
 func (a *aead) runLarge(out, nonce, in, metadata []byte, unwrap bool) bool {
-	var words [maxPistons * kernel.Lanes]uint64
-	return a.runIn(words[:], out, nonce, in, metadata, unwrap)
+	var buf [maxPistons*maxStateSize + cacheLine]byte
+	return a.runIn(buf[:], out, nonce, in, metadata, unwrap)
 }
 
-func (a *aead) runIn(words []uint64, out, nonce, in, metadata []byte, unwrap bool) bool {
-	m := motorist{newEngine(a.params, a.kernel, words[:a.params.shape().Words()])}
+func (a *aead) runIn(buf, out, nonce, in, metadata []byte, unwrap bool) bool {
+	m := motorist{newEngine(a.params, a.kernel, aligned(buf)[:a.params.shape().Size()])}
 	defer m.engine.state.Wipe() // without forgetting, the state can be run back to the key
 	m.startEngine(a.key, nonce, nil, false)
 	if unwrap {

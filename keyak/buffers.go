@@ -30,3 +30,11 @@ func overlap(x, y []byte) bool {
 		uintptr(unsafe.Pointer(&x[0])) <= uintptr(unsafe.Pointer(&y[len(y)-1])) &&
 		uintptr(unsafe.Pointer(&y[0])) <= uintptr(unsafe.Pointer(&x[len(x)-1]))
 }
+
+// cacheLine is the alignment at which no vector of the state spans two lines.
+const cacheLine = 64
+
+// aligned returns buf from its first cache line on.
+func aligned(buf []byte) []byte {
+	return buf[-uintptr(unsafe.Pointer(&buf[0]))%cacheLine:]
+}

@@ -87,7 +87,7 @@ func (c *conformance) step(sweep int, ft [2]int) int {
 		return 1
 	}
 	p := c.in.Params()
-	return (p.Pistons+ft[0])*(p.sizes().lane+ft[1]) + 1
+	return (p.Pistons+ft[0])*(p.Width/200+ft[1]) + 1
 }
 
 func (c *conformance) varyKeyAndNonce() {

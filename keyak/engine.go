@@ -1,10 +1,6 @@
 package keyak
 
-import (
-	"math/bits"
-
-	"github.com/keyaknet/keyaknet/internal/kernel"
-)
+import "github.com/keyaknet/keyaknet/internal/kernel"
 
 // An engine drives Π pistons in step, building one input block in each.
 //
@@ -22,16 +18,19 @@ type engine struct {
 	omega int
 	// crypted says that this block has a plaintext fragment.
 	crypted bool
+	// bulk says that the sizes are those of the kernels' shortcuts, in bulk.go.
+	bulk bool
 }
 
-// newEngine returns an engine whose state lives in words, which must be zero.
-func newEngine(p Params, k kernel.Kernel, words []uint64) engine {
-	return engine{state: kernel.NewState(k, p.shape(), words), size: p.sizes(), pistons: p.Pistons}
+// newEngine returns an engine whose state lives in buf, which must be zero.
+func newEngine(p Params, k kernel.Kernel, buf []byte) engine {
+	size := p.sizes()
+	return engine{state: kernel.NewState(k, p.shape(), buf), size: size, pistons: p.Pistons, bulk: size.suitKernels()}
 }
 
 func (e *engine) piston(i int) piston {
-	lanes, stride := e.state.Piston(i)
-	return piston{lanes, stride, uint(bits.TrailingZeros(uint(e.size.lane))), e.size.squeeze, e.size.absorb}
+	state, stride := e.state.Piston(i)
+	return piston{state, stride}
 }
 
 // spark applies the permutation, which begins a new block.
@@ -44,13 +43,13 @@ func (e *engine) spark() {
 func (e *engine) full() bool { return e.crypted && e.omega == e.pistons*e.size.squeeze }
 
 // crypt deals as much of in to the pistons as this block has room for, and
-// returns the number of bytes.
+// returns the number of bytes. The fragments may go on in another call, so it
+// is inject that records their ends.
 func (e *engine) crypt(out, in []byte, unwrap bool) (done int) {
 	rs := e.size.squeeze
 	for i := 0; i < e.pistons && done < len(in); i++ {
 		if n := min((i+1)*rs-e.omega, len(in)-done); n > 0 {
-			p := e.piston(i)
-			p.crypt(out[done:], in[done:done+n], e.omega-i*rs, unwrap)
+			e.piston(i).crypt(out[done:], in[done:done+n], e.omega-i*rs, unwrap)
 			e.omega += n
 			done += n
 		}
@@ -62,13 +61,18 @@ func (e *engine) crypt(out, in []byte, unwrap bool) (done int) {
 // inject completes this block with as much of the metadata a as it has room
 // for, and returns the rest.
 func (e *engine) inject(a []byte) []byte {
-	rs := e.size.squeeze
+	start, used, ra := 0, 0, e.size.absorb
+	if e.crypted {
+		start, used = e.size.squeeze, e.omega
+	}
 	for i := range e.pistons {
-		p := e.piston(i)
-		if e.crypted {
-			p.endCrypt(min(max(e.omega-i*rs, 0), rs))
+		p, cryptEnd, n := e.piston(i), min(used, start), min(len(a), ra-start)
+		if n > 0 {
+			p.inject(a[:n], start)
+			a = a[n:]
 		}
-		a = p.inject(a, e.crypted)
+		p.record(ra, offsets(cryptEnd)*offsetCryptEnd|offsets(start)*offsetInjectStart|offsets(start+n)*offsetInjectEnd)
+		used -= cryptEnd
 	}
 	return a
 }
@@ -77,13 +81,11 @@ func (e *engine) inject(a []byte) []byte {
 // for as many pistons as t has room; the others give no tag.
 func (e *engine) getTags(t []byte, l int) {
 	for i := range e.pistons {
-		p := e.piston(i)
-		p.endMessage(min(max(len(t)-i*l, 0), l))
+		e.piston(i).record(e.size.absorb, offsets(eom(min(max(len(t)-i*l, 0), l)))*offsetEOM)
 	}
 	e.spark()
 	for i := 0; i*l < len(t); i++ {
-		p := e.piston(i)
-		p.getTag(t[i*l:][:l])
+		e.piston(i).getTag(t[i*l:][:l])
 	}
 	e.omega = min(len(t), l)
 }
@@ -91,39 +93,37 @@ func (e *engine) getTags(t []byte, l int) {
 // injectCollective injects the concatenation of x and y into every piston. With
 // diversify, it appends Π and the piston's own index.
 func (e *engine) injectCollective(x, y []byte, diversify bool) {
-	omega := e.broadcast(e.broadcast(0, x), y)
+	omega := e.broadcast(y, e.broadcast(x, 0))
 	if diversify {
-		omega = e.broadcast(omega, []byte{byte(e.pistons), 0})
+		omega = e.broadcast([]byte{byte(e.pistons), 0}, omega)
 		for i := range e.pistons {
-			p := e.piston(i)
-			p.xorByte(omega-1, byte(i))
+			e.piston(i).inject([]byte{byte(i)}, omega-1)
 		}
 	}
-	e.endBroadcast(omega)
+	e.endInject(omega)
 }
 
 // broadcast adds x to every piston from byte omega on, beginning new blocks as
 // it needs them, and returns the position after x.
-func (e *engine) broadcast(omega int, x []byte) int {
+func (e *engine) broadcast(x []byte, omega int) int {
 	for len(x) > 0 {
 		if omega == e.size.absorb {
-			e.endBroadcast(omega)
+			e.endInject(omega)
 			e.spark()
 			omega = 0
 		}
 		n := min(len(x), e.size.absorb-omega)
 		for i := range e.pistons {
-			p := e.piston(i)
-			p.xor(omega, x[:n])
+			e.piston(i).inject(x[:n], omega)
 		}
 		x, omega = x[n:], omega+n
 	}
 	return omega
 }
 
-func (e *engine) endBroadcast(omega int) {
+// endInject records that every piston has metadata from byte 0 to omega.
+func (e *engine) endInject(omega int) {
 	for i := range e.pistons {
-		p := e.piston(i)
-		p.endInject(omega)
+		e.piston(i).record(e.size.absorb, offsets(omega)*offsetInjectEnd)
 	}
 }

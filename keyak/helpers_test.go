@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/kernel"
+	"github.com/keyaknet/keyaknet/internal/kernel/kerneltest"
 )
 
 var (
@@ -28,26 +28,10 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// withKernel makes every session that f starts use kernel k.
-func withKernel(k kernel.Kernel, f func()) {
-	defer func(old func(kernel.Shape) kernel.Kernel) { bestKernel = old }(bestKernel)
-	bestKernel = func(kernel.Shape) kernel.Kernel { return k }
-	f()
-}
-
-func kernelsOf(in Instance) []kernel.Kernel {
-	if !slices.Contains(named[:], in) {
-		return []kernel.Kernel{kernel.Go}
-	}
-	return kernel.Available(in.Params().shape())
-}
-
 // onKernels runs f as a subtest on every kernel that can run the instance here.
 func onKernels(t *testing.T, in Instance, f func(*testing.T)) {
 	t.Helper()
-	for _, k := range kernelsOf(in) {
-		withKernel(k, func() { t.Run(in.String()+"/"+k.String(), f) })
-	}
+	kerneltest.Each(t, in.String(), in.Params().shape(), f)
 }
 
 // everywhere runs f for the named and unnamed instances, on all their kernels.

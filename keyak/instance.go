@@ -74,16 +74,7 @@ func (in Instance) Params() Params {
 // after the x is how many pistons it permutes at once.
 func (in Instance) Kernel() string { return in.kernel().String() }
 
-// bestKernel is a variable so that tests can run on every kernel.
-var bestKernel = kernel.Best
-
-func (in Instance) kernel() kernel.Kernel {
-	// The vector kernels have the named instances' rates and tag built in.
-	if !slices.Contains(named[:], in) {
-		return kernel.Go
-	}
-	return bestKernel(in.Params().shape())
-}
+func (in Instance) kernel() kernel.Kernel { return kernel.Best(in.Params().shape()) }
 
 // Fastest returns the five named instances in a new slice, ordered by their
 // speed on long messages on this CPU, fastest first.

@@ -16,10 +16,7 @@ func (m *motorist) startEngine(key, nonce, tag []byte, forget bool) {
 	packKey(pack, key)
 	m.engine.injectCollective(pack, nonce, true)
 	clear(pack)
-	if forget {
-		m.makeKnot()
-	}
-	m.engine.getTags(tag, len(tag))
+	m.end(tag, forget)
 }
 
 // wrap encrypts or decrypts one message, and fills tag, which is τ long.
@@ -34,11 +31,19 @@ func (m *motorist) wrap(out, in, a, tag []byte, unwrap, forget bool) {
 func (m *motorist) crypt(out, in, a []byte, unwrap bool) []byte {
 	e := &m.engine
 	for len(in) > 0 {
+		n := 0
 		if e.full() {
-			a = e.inject(a)
-			e.spark()
+			next := in
+			if a = e.inject(a); len(a) > 0 {
+				next = in[:min(len(in), e.omega)] // one block, which has metadata too
+			}
+			if n = e.cryptBlocks(out, next, unwrap); n == 0 {
+				e.spark()
+			}
 		}
-		n := e.crypt(out, in, unwrap)
+		if n == 0 {
+			n = e.crypt(out, in, unwrap)
+		}
 		out, in = out[n:], in[n:]
 	}
 	return a
@@ -47,17 +52,27 @@ func (m *motorist) crypt(out, in, a []byte, unwrap bool) []byte {
 // finish is the rest of Wrap: the remaining metadata, the knot and the tag.
 func (m *motorist) finish(a, tag []byte, forget bool) {
 	e := &m.engine
-	for a = e.inject(a); len(a) > 0; a = e.inject(a) {
+	for a = e.inject(a); len(a) > 0; {
+		if n := e.injectBlocks(a); n > 0 {
+			a = a[n:]
+			continue
+		}
 		e.spark()
+		a = e.inject(a)
 	}
-	if m.knots(forget) {
-		m.makeKnot()
-	}
-	e.getTags(tag, len(tag))
+	m.end(tag, forget || e.pistons > 1)
 }
 
-// knots reports whether a message ends in a knot.
-func (m *motorist) knots(forget bool) bool { return forget || m.engine.pistons > 1 }
+// end makes a knot if asked, and then fills tag as HandleTag does.
+func (m *motorist) end(tag []byte, knot bool) {
+	if knot {
+		if m.engine.knotAndTag(tag) {
+			return
+		}
+		m.makeKnot()
+	}
+	m.engine.getTags(tag, len(tag))
+}
 
 // makeKnot makes every piston depend on all the others. It also forgets: each
 // piston is fed its own chaining value, and no state can be run back past that.

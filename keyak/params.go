@@ -24,6 +24,7 @@ const (
 	maxPistons = 255 // Π is injected as one byte
 	minTagBits = 64
 
+	maxStateSize   = 200
 	maxSqueezeRate = 184 // Rs of the widest state with the smallest capacity
 	maxChain       = 96  // c′ of the largest capacity: c′ ≤ Rs ≤ 200 − c′
 	maxKeyPack     = maxChain + 8
@@ -84,7 +85,6 @@ func (p Params) shape() kernel.Shape {
 
 // sizes are the lengths that Motorist derives from the parameters, in bytes.
 type sizes struct {
-	lane    int // W, the alignment unit
 	squeeze int // Rs
 	absorb  int // Ra
 	chain   int // c′
@@ -97,7 +97,6 @@ func (p Params) sizes() sizes {
 	down := func(bits int) int { return bits / w * w / 8 }
 	up := func(bits int) int { return down(bits + w - 1) }
 	return sizes{
-		lane:    w / 8,
 		squeeze: down(p.Width - max(p.Capacity, offsetBits)),
 		absorb:  down(p.Width - offsetBits),
 		chain:   up(p.Capacity),

@@ -69,7 +69,7 @@ func NewSession(in Instance, key, nonce []byte, opts ...Option) (*Session, error
 func start(in Instance, key, nonce []byte, o options) *Session {
 	p := in.Params()
 	s := &Session{
-		motorist: motorist{newEngine(p, in.kernel(), make([]uint64, p.shape().Words()))},
+		motorist: motorist{newEngine(p, in.kernel(), make([]byte, p.shape().Size()))},
 		tagSize:  o.tagSize,
 		forget:   o.forget,
 		phase:    riding,
@@ -147,4 +147,4 @@ func (s *Session) Wipe() {
 }
 
 // Format prints a fixed text for every verb, which keeps the state out of logs.
-func (*Session) Format(f fmt.State, _ rune) { _, _ = f.Write([]byte("keyak.Session")) }
+func (Session) Format(f fmt.State, _ rune) { _, _ = f.Write([]byte("keyak.Session")) }

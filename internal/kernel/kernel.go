@@ -1,25 +1,20 @@
-// Package kernel runs Keccak-p on the best code that the CPU has, for one
-// state or for the parallel pistons of a Keyak instance.
-//
-// The vector kernels serve Lake, Sea, Ocean and Lunar Keyak, whose parameters
-// they have built in. Plain Go serves every other shape, and every CPU.
-// Files named *_gen* come from the generator in _asm.
 package kernel
 
-import "slices"
+import "sync/atomic"
 
 // A Kernel is one implementation of the permutation.
 type Kernel uint8
 
-// The kernels. The number is how many pistons one permutes at once.
+// The kernels, from the least to the most preferred. The number is how many
+// pistons one permutes at once.
 const (
 	Go Kernel = iota
+	SHA3x2
 	AVX512x1
 	AVX512x2
+	AVX2x4
 	AVX512x4
 	AVX512x8
-	AVX2x4
-	SHA3x2
 )
 
 var kernels = [...]struct {
@@ -27,12 +22,12 @@ var kernels = [...]struct {
 	ways int
 }{
 	Go:       {"go", 1},
+	SHA3x2:   {"sha3x2", 2},
 	AVX512x1: {"avx512x1", 1},
 	AVX512x2: {"avx512x2", 2},
+	AVX2x4:   {"avx2x4", 4},
 	AVX512x4: {"avx512x4", 4},
 	AVX512x8: {"avx512x8", 8},
-	AVX2x4:   {"avx2x4", 4},
-	SHA3x2:   {"sha3x2", 2},
 }
 
 func (k Kernel) String() string { return kernels[k].name }
@@ -45,21 +40,53 @@ type Shape struct {
 	Width, Rounds, Pistons int
 }
 
-// Words returns the number of uint64 that hold a state of this shape.
-func (s Shape) Words() int { return Lanes * s.Pistons }
+// Size returns the number of bytes that hold a state of this shape.
+func (s Shape) Size() int { return (s.Width + 7) / 8 * s.Pistons }
 
-// Available returns the kernels that this machine can run for the shape,
-// fastest first. The last is always Go.
+// roundsPerLoop is how far the vector kernels are unrolled.
+const roundsPerLoop = 4
+
+// runs reports whether this machine can run k for the shape.
+func (k Kernel) runs(s Shape) bool {
+	return k == Go || present(k) && s.Width == 1600 && s.Pistons&(k.Ways()-1) == 0 &&
+		s.Rounds%roundsPerLoop == 0 && s.Rounds <= period
+}
+
+// Available returns the kernels that this machine can run for the shape, the
+// most preferred first. The last is always Go.
 func Available(s Shape) []Kernel {
-	if s.Width != 1600 || s.Rounds != vectorRounds {
-		return []Kernel{Go}
+	var all []Kernel
+	for k := AVX512x8; k != Go; k-- {
+		// A narrower AVX-512 kernel is never chosen over one that also fits.
+		if k.runs(s) && (!k.isAVX512() || len(all) == 0) {
+			all = append(all, k)
+		}
 	}
-	return append(vectorKernels(s.Pistons), Go)
+	return append(all, Go)
+}
+
+func (k Kernel) isAVX512() bool {
+	return k == AVX512x1 || k == AVX512x2 || k == AVX512x4 || k == AVX512x8
 }
 
 // Best returns the kernel to use for the shape: the first available one that
 // is known to pay on this machine.
 func Best(s Shape) Kernel {
-	all := Available(s)
-	return all[slices.IndexFunc(all, pays)]
+	if k := forced.Load(); k != nil && k.runs(s) {
+		return *k
+	}
+	k := AVX512x8
+	for k != Go && (!k.runs(s) || !pays(k)) {
+		k--
+	}
+	return k
+}
+
+var forced atomic.Pointer[Kernel]
+
+// Force makes Best return k for every shape that k can run, until undo is
+// called. It lets tests and benchmarks reach each kernel through the public API.
+func Force(k Kernel) (undo func()) {
+	old := forced.Swap(&k)
+	return func() { forced.Store(old) }
 }

@@ -1,40 +1,46 @@
 package kernel
 
-const vectorRounds = 12
-
 // A State holds the pistons of one shape in the layout of one kernel.
 //
-// Each lane takes one uint64, whatever its size. Pistons are stored in groups
-// of Ways, and a group lane by lane, so that one vector load fetches the same
-// lane of every piston in the group.
+// Pistons are stored in groups of Ways. A group takes eight bytes from each of
+// its pistons in turn, so that one vector load fetches the same lane of them
+// all. A group of one is therefore a plain Keccak state, at any width.
 type State struct {
-	words  []uint64
-	shape  Shape
+	bytes  []byte
+	rc     []uint64 // a constant for each round
+	size   uint8    // of one piston, in bytes
+	ways   uint8
 	kernel Kernel
 }
 
-// NewState returns a state that lives in words, which must have the length
-// shape.Words(). The kernel must be one of Available(shape).
-func NewState(k Kernel, shape Shape, words []uint64) State {
-	if len(words) != shape.Words() || shape.Pistons%k.Ways() != 0 {
-		panic("kernel: state does not fit its shape")
+// NewState returns a state that lives in buf, which must have shape.Size()
+// bytes, and runs fastest at a multiple of 64. The kernel must be one of
+// Available(shape); the width must be whole bytes, and the rounds 1 to 255.
+func NewState(k Kernel, shape Shape, buf []byte) State {
+	if len(buf) != shape.Size() || shape.Width%8 != 0 || shape.Rounds < 1 || shape.Rounds > period || !k.runs(shape) {
+		panic("kernel: the state, the shape and the kernel do not fit together")
 	}
-	return State{words: words, shape: shape, kernel: k}
+	return State{buf, constants(shape.Width, shape.Rounds), uint8(shape.Width / 8), uint8(k.Ways()), k}
 }
 
-// Piston returns the lanes of piston i: lane j is lanes[j*stride].
-func (s *State) Piston(i int) (lanes []uint64, stride int) {
-	ways := s.kernel.Ways()
-	inGroup := i & (ways - 1)
-	return s.words[(i-inGroup)*Lanes+inGroup:], ways
+// Piston returns the state of piston i: its byte j is b[j/8*stride+j%8].
+func (s *State) Piston(i int) (b []byte, stride int) {
+	inGroup := i & int(s.ways-1)
+	return s.bytes[(i-inGroup)*int(s.size)+8*inGroup:], 8 * int(s.ways)
 }
 
-// Wipe sets every lane to zero.
-func (s *State) Wipe() { clear(s.words) }
+// Wipe sets every piston to zero.
+func (s *State) Wipe() { clear(s.bytes) }
+
+func (s *State) groupSize() int { return int(s.size) * int(s.ways) }
 
 // Permute applies the permutation to every piston.
 func (s *State) Permute() {
-	for w := s.words; len(w) > 0; w = w[Lanes:] {
-		Permute((*[Lanes]uint64)(w), s.shape.Width, s.shape.Rounds)
+	for b, n := s.bytes, s.groupSize(); len(b) > 0; b = b[n:] {
+		if s.kernel == Go {
+			permuteUnrolled(b[:n], s.rc)
+		} else {
+			permuteVector(s.kernel, &b[0], s.rc)
+		}
 	}
 }

@@ -1,0 +1,139 @@
+package main
+
+import (
+	"github.com/mmcloughlin/avo/attr"
+	"github.com/mmcloughlin/avo/build"
+	"github.com/mmcloughlin/avo/operand"
+)
+
+// avx2 has 16 registers, so the state stays in memory: rounds go back and forth
+// between the caller's copy and one on the stack. The registers hold a row, θ's
+// effect on this round, and the parities of the next.
+type avx2 struct {
+	*x86
+	scratch      operand.Mem
+	byteRotation map[int]operand.Mem // VPSHUFB patterns, by distance in bits
+}
+
+const ymmSize = 32
+
+func newAVX2(ctx *build.Context) *x86 {
+	g := &avx2{x86: &x86{Context: ctx, name: "AVX2x4", ways: 4}, byteRotation: map[int]operand.Mem{}}
+	for v := range vec(16) {
+		g.release(v)
+	}
+	table := g.StaticGlobal("byteRotations")
+	g.DataAttributes(attr.RODATA | attr.NOPTR)
+	for i, distance := range []int{8, 56} {
+		g.byteRotation[distance] = table.Offset(i * ymmSize)
+		for piston := range g.ways {
+			var pattern uint64
+			for j := range 8 {
+				pattern |= uint64(piston%2*8+(j+8-distance/8)%8) << (8 * j)
+			}
+			g.AppendDatum(operand.U64(pattern))
+		}
+	}
+	g.isa = g
+	return g.x86
+}
+
+func (g *avx2) lane(i int) operand.Op { return g.stored(i) }
+
+func (g *avx2) enter() {
+	aligned := g.GP64()
+	g.LEAQ(g.AllocLocal((lanes+1)*ymmSize).Offset(ymmSize-1), aligned)
+	g.ANDQ(operand.I8(-ymmSize), aligned)
+	g.scratch = operand.Mem{Base: aligned}
+}
+
+func (g *avx2) leave() {
+	g.Comment("A state left on the stack would outlive a knot")
+	zero := g.take()
+	g.xor(g.reg(zero), g.reg(zero), g.reg(zero))
+	for i := range lanes {
+		g.move(g.reg(zero), g.scratch.Offset(i*ymmSize))
+	}
+	g.release(zero)
+}
+
+// permute carries the parities from each round to the next, and so sums the
+// first ones itself.
+func (g *avx2) permute() {
+	var c [5]vec
+	for x := range 5 {
+		c[x] = g.take()
+		g.move(g.stored(lane(x, 0)), g.reg(c[x]))
+		for y := 1; y < 5; y++ {
+			g.xor(g.stored(lane(x, y)), g.reg(c[x]), g.reg(c[x]))
+		}
+	}
+	g.eachRounds(2, func(rc operand.Mem) {
+		g.round(g.scratch, g.state, c, rc)
+		g.round(g.state, g.scratch, c, rc.Offset(8))
+	})
+	g.release(c[:]...)
+}
+
+// round takes the parities of in from c, and leaves those of out there.
+func (g *avx2) round(out, in operand.Mem, c [5]vec, rc operand.Mem) {
+	g.Comment("θ")
+	var d [5]vec
+	for x := range 5 {
+		d[x] = g.take()
+		g.rotate(1, c[(x+1)%5], d[x])
+		g.xor(g.reg(c[(x+4)%5]), g.reg(d[x]), g.reg(d[x]))
+	}
+	for y := range 5 {
+		g.Comment(rowComment("ρ and π", y))
+		var b [5]vec
+		for x := range 5 {
+			from := pi(x, y)
+			b[x] = g.take()
+			g.xor(in.Offset(from*ymmSize), g.reg(d[from%5]), g.reg(b[x]))
+			if rho[from] != 0 {
+				g.rotate(rho[from]%64, b[x], b[x])
+			}
+		}
+
+		g.Comment(rowComment("χ", y))
+		t := g.take()
+		for x := range 5 {
+			result := g.reg(t)
+			if y == 0 {
+				result = g.reg(c[x]) // the first term of the parity
+			}
+			g.VPANDN(g.reg(b[(x+2)%5]), g.reg(b[(x+1)%5]), result)
+			g.xor(g.reg(b[x]), result, result)
+			if x == 0 && y == 0 {
+				g.Comment("ι")
+				g.VPBROADCASTQ(rc, g.reg(t))
+				g.xor(g.reg(t), result, result)
+			}
+			g.move(result, out.Offset(lane(x, y)*ymmSize))
+			if y != 0 {
+				g.xor(result, g.reg(c[x]), g.reg(c[x]))
+			}
+		}
+		g.release(t)
+		g.release(b[:]...)
+	}
+	g.release(d[:]...)
+}
+
+// rotate rotates left, for which AVX2 has no instruction.
+func (g *avx2) rotate(distance int, from, to vec) {
+	if pattern, ok := g.byteRotation[distance]; ok {
+		g.VPSHUFB(pattern, g.reg(from), g.reg(to))
+		return
+	}
+	t := g.take()
+	g.VPSRLQ(operand.U8(64-distance), g.reg(from), g.reg(t))
+	if distance == 1 {
+		g.VPADDQ(g.reg(from), g.reg(from), g.reg(to)) // more units add than shift
+	} else {
+		g.VPSLLQ(operand.U8(distance), g.reg(from), g.reg(to))
+	}
+	g.VPOR(g.reg(t), g.reg(to), g.reg(to))
+	g.release(t)
+}

@@ -1,0 +1,70 @@
+package kernel
+
+// The sizes of Lake, Sea, Ocean and Lunar Keyak, in bytes. The functions in
+// this file have them built in, and serve no instance with other sizes.
+const (
+	SqueezeRate = 168 // Rs
+	AbsorbRate  = 192 // Ra
+	ChainSize   = 32  // c′
+)
+
+// An operation is what the bulk loop does with each block. The generator has
+// the same values.
+type operation int
+
+const (
+	wrap operation = iota
+	unwrap
+	absorb
+)
+
+// maxRounds bounds the work of one call, since assembly cannot be preempted. It
+// is 64 blocks of a named instance: some microseconds, and a whole record.
+const maxRounds = 64 * 12
+
+// Crypt permutes and then encrypts or decrypts a whole block without metadata,
+// for some of the blocks at the start of in. It returns the number of bytes that
+// it wrote to out: zero if the kernel has no such loop, or in has no whole block.
+//
+// It records the fragment offsets of every block but the last. The buffers may
+// be the same, but must not overlap otherwise.
+func (s *State) Crypt(out, in []byte, decrypt bool) int {
+	if decrypt {
+		return s.blocks(unwrap, SqueezeRate, out, in)
+	}
+	return s.blocks(wrap, SqueezeRate, out, in)
+}
+
+// Absorb is Crypt for blocks that hold only metadata.
+func (s *State) Absorb(in []byte) int {
+	return s.blocks(absorb, AbsorbRate, in, in) // nothing is written
+}
+
+func (s *State) blocks(op operation, rate int, out, in []byte) int {
+	if s.kernel == Go {
+		return 0
+	}
+	const size = 1600 / 8
+	stride := len(s.bytes) / size * rate
+	if len(in) < stride {
+		return 0
+	}
+	n := min(len(in)/stride, maxRounds/len(s.rc))
+	out = out[:n*stride]
+	// Groups do not meet before the knot, so each runs through all its blocks.
+	for i := 0; i*size < len(s.bytes); i += int(s.ways) {
+		blocksVector(s.kernel, &s.bytes[i*size], s.rc, op, &out[i*rate], &in[i*rate], n, stride)
+	}
+	return len(out)
+}
+
+// Knot ends a message whose last block lacks only its EOM offsets. It makes the
+// knot, gives piston 0 the EOM offset eom and the others that of no tag, and
+// permutes. If the kernel has no such code, it does nothing and returns false.
+func (s *State) Knot(eom byte) bool {
+	if !s.kernel.isAVX512() || len(s.bytes) != s.groupSize() {
+		return false
+	}
+	knotVector(s.kernel, &s.bytes[0], s.rc, uint64(eom))
+	return true
+}
