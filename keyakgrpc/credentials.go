@@ -1,0 +1,112 @@
+package keyakgrpc
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"google.golang.org/grpc/credentials"
+
+	"github.com/keyaknet/keyaknet/channel"
+)
+
+const (
+	protocolName = "keyaknet"
+
+	// logBurst is how many lines with one message a server logs in a second.
+	logBurst = 5
+)
+
+// NewCredentials returns credentials for a client or a server, with a copy of
+// cfg. A fault in cfg fails each handshake.
+//
+// A server's failed handshakes go to cfg.HandshakeFailed or cfg.Logger, as a
+// listener's do. gRPC accepts the connections itself, so cfg.MaxHandshakes has
+// no effect.
+func NewCredentials(cfg *channel.Config) credentials.TransportCredentials {
+	c := &transportCredentials{cfg: cfg.Clone(), log: zap.NewNop()}
+	if cfg != nil && cfg.Logger != nil {
+		c.log = cfg.Logger.WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
+			return zapcore.NewSamplerWithOptions(core, time.Second, logBurst, 0)
+		}))
+	}
+	return c
+}
+
+type transportCredentials struct {
+	cfg        *channel.Config // never changed, so clones share it
+	log        *zap.Logger     // sampled, since strangers choose how much there is to say
+	serverName string
+}
+
+func (c *transportCredentials) ClientHandshake(ctx context.Context, _ string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn := channel.Client(raw, c.cfg)
+	if err := conn.HandshakeContext(ctx); err != nil {
+		conn.Close()
+		if ctx.Err() != nil {
+			return nil, nil, ctx.Err()
+		}
+		return nil, nil, handshakeError{err}
+	}
+	return conn, newAuthInfo(conn), nil
+}
+
+// ServerHandshake also runs under the deadline that gRPC has set on raw.
+func (c *transportCredentials) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn := channel.Server(raw, c.cfg)
+	if err := conn.Handshake(); err != nil {
+		conn.Close()
+		c.report(raw.RemoteAddr(), err)
+		if errors.Is(err, channel.ErrTruncated) {
+			err = io.EOF // gRPC's word for a prober that left, which it does not log
+		}
+		return nil, nil, err
+	}
+	return conn, newAuthInfo(conn), nil
+}
+
+// report tells the operator of a failed handshake, as gRPC by default does not.
+func (c *transportCredentials) report(remote net.Addr, err error) {
+	if c.cfg != nil && c.cfg.HandshakeFailed != nil {
+		c.cfg.HandshakeFailed(remote, err)
+		return
+	}
+	message := "handshake failed"
+	if _, ok := errors.AsType[*channel.UntrustedPeerError](err); ok {
+		message = "client refused"
+	}
+	c.log.Warn(message, zap.Stringer("remote", remote), zap.Error(err))
+}
+
+func (c *transportCredentials) Info() credentials.ProtocolInfo {
+	return credentials.ProtocolInfo{SecurityProtocol: protocolName, ServerName: c.serverName}
+}
+
+func (c *transportCredentials) Clone() credentials.TransportCredentials {
+	clone := *c
+	return &clone
+}
+
+// OverrideServerName sets only the :authority header of calls.
+func (c *transportCredentials) OverrideServerName(name string) error {
+	c.serverName = name
+	return nil
+}
+
+// A handshakeError tells gRPC whether another attempt may succeed. gRPC asks
+// the outermost error alone, and takes one without the method for temporary.
+type handshakeError struct{ error }
+
+func (e handshakeError) Unwrap() error { return e.error }
+
+// Temporary is true for a fault of the link, and false where one of the ends
+// needs another config.
+func (e handshakeError) Temporary() bool {
+	_, ofNetwork := errors.AsType[net.Error](e.error)
+	return ofNetwork || errors.Is(e.error, io.ErrClosedPipe) ||
+		errors.Is(e.error, channel.ErrTruncated) || errors.Is(e.error, channel.ErrForged)
+}

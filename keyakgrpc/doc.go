@@ -1,0 +1,9 @@
+// Package keyakgrpc runs gRPC over keyaknet channels.
+//
+// Give [NewCredentials] to grpc.Creds on a server, and to
+// grpc.WithTransportCredentials on a client, in place of TLS credentials. The
+// server keeps its plain listener. A handler or an interceptor learns who is
+// calling from [Peer].
+//
+// A server is known by its key, so the name in the target is not checked.
+package keyakgrpc
