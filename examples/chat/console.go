@@ -1,0 +1,106 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"os"
+	"sync"
+
+	"golang.org/x/term"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// errQuit is Ctrl-C or Ctrl-D. Unlike the end of a pipe, it waits for nothing.
+var errQuit = errors.New("quit")
+
+// A console is the user's side. Write may be called during ReadLine.
+type console interface {
+	ReadLine() (string, error)
+	io.WriteCloser
+}
+
+// openConsole gives line editing if in and out are both a terminal.
+func openConsole(in io.Reader, out io.Writer, prompt string) (console, error) {
+	keyboard, display := terminalOf(in), terminalOf(out)
+	if keyboard < 0 || display < 0 {
+		// A file from Windows may start with a byte-order mark, or be UTF-16.
+		text := transform.NewReader(in, unicode.BOMOverride(transform.Nop))
+		return &pipe{lineReader: newLineReader(text, maxMessage), out: out}, nil
+	}
+	before, err := term.MakeRaw(keyboard)
+	if err != nil {
+		return nil, err
+	}
+	editor := term.NewTerminal(struct {
+		io.Reader
+		io.Writer
+	}{in, out}, prompt)
+	t := &terminal{editor: editor, out: out, keyboard: keyboard, display: display, before: before}
+	editor.AutoCompleteCallback = func(string, int, rune) (string, int, bool) {
+		t.fit() // this is the editor's only hook on a key press
+		return "", 0, false
+	}
+	t.fit()
+	return t, nil
+}
+
+// terminalOf returns the descriptor of a terminal, or else -1.
+func terminalOf(stream any) int {
+	if f, ok := stream.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
+		return int(f.Fd())
+	}
+	return -1
+}
+
+type pipe struct {
+	lineReader
+	mu  sync.Mutex // guards out
+	out io.Writer
+}
+
+func (p *pipe) Write(text []byte) (int, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.out.Write(text)
+}
+
+func (*pipe) Close() error { return nil }
+
+// A terminal shows incoming lines above the one that is being typed.
+type terminal struct {
+	editor            *term.Terminal
+	out               io.Writer
+	keyboard, display int
+	before            *term.State
+}
+
+func (t *terminal) ReadLine() (string, error) {
+	line, err := t.editor.ReadLine()
+	switch {
+	case err == io.EOF:
+		return "", errQuit
+	case err != nil && !errors.Is(err, term.ErrPasteIndicator):
+		return "", err
+	case len(line) > maxMessage:
+		return "", errTooLong
+	}
+	return line, nil
+}
+
+func (t *terminal) Write(text []byte) (int, error) {
+	t.fit()
+	return t.editor.Write(text)
+}
+
+// fit follows the window's size by asking, since Windows has no signal for it.
+func (t *terminal) fit() {
+	if width, height, err := term.GetSize(t.display); err == nil && width > 0 {
+		_ = t.editor.SetSize(width, height) // the next write meets the same error
+	}
+}
+
+func (t *terminal) Close() error {
+	_, err := io.WriteString(t.out, "\r\n")
+	return errors.Join(err, term.Restore(t.keyboard, t.before))
+}
