@@ -44,7 +44,9 @@ func Client(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, true) 
 func Server(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, false) }
 
 func newConn(conn net.Conn, cfg *Config, isClient bool) *Conn {
-	return &Conn{transport: conn, closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
+	c := &Conn{transport: conn, closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
+	c.out.mu = make(turn, 1)
+	return c
 }
 
 // LocalAddr returns the transport's local address.

@@ -3,7 +3,6 @@ package channel
 import (
 	"context"
 	"io"
-	"sync"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
 )
@@ -17,7 +16,7 @@ const recordsPerWrite = 4
 // happens next. Write therefore counts bytes when it seals them, and what the
 // transport did not take before a deadline waits in pending.
 type writer struct {
-	mu       sync.Mutex // guards the rest
+	mu       turn // guards the rest
 	cipher   recordCipher
 	err      error  // the transport's first fatal error
 	pending  []byte // sealed, not yet sent; lies in borrowed
@@ -25,6 +24,13 @@ type writer struct {
 	short    bool // the last Write stopped before its end
 	finished bool // the close record has been sealed
 }
+
+// A turn is a mutex that is held across I/O. To testing/synctest, waiting for a
+// sync.Mutex is not idleness, and a program's fake clock would stand still.
+type turn chan struct{}
+
+func (t turn) Lock()   { t <- struct{}{} }
+func (t turn) Unlock() { <-t }
 
 // Write encrypts and sends p. After a timeout, the first n bytes are on their
 // way, and writing p[n:] continues the stream exactly.

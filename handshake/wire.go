@@ -64,6 +64,10 @@ func (w *wire) readPreamble() (byte, pattern, error) {
 func (w *wire) readFlight() ([]byte, error) {
 	var header [frameHeaderSize]byte
 	if _, err := io.ReadFull(w.rw, header[:]); err != nil {
+		if w.self == client && !w.heard {
+			// Many servers drop a stranger without a word.
+			return nil, fmt.Errorf("%w, before any answer; the server may be overloaded, or speak something else, such as TLS", transportError(err))
+		}
 		return nil, transportError(err)
 	}
 	kind, size := header[0], int(binary.BigEndian.Uint16(header[1:]))

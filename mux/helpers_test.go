@@ -1,9 +1,7 @@
 package mux
 
 import (
-	"bytes"
 	"errors"
-	"io"
 	"net"
 	"runtime"
 	"testing"
@@ -27,12 +25,12 @@ func bubble(t *testing.T, f func(*testing.T)) {
 	synctest.Test(t, f)
 }
 
-func must[T comparable](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+var (
+	async, write, readByte = testnet.Async, testnet.Write, testnet.ReadByte
+	wantErr, wantData      = testnet.WantErr, testnet.WantData
+)
+
+func must[T comparable](v T, err error) T { return testnet.Must(v, err) }
 
 // secure puts a channel on a transport.
 func secure(a, b net.Conn) (client, server net.Conn) {
@@ -86,23 +84,6 @@ func (p *pair) open() (client, server *Stream) {
 	return must(p.client.Open(p.t.Context())), must(p.server.AcceptStream(p.t.Context()))
 }
 
-// async runs f, and returns a function that waits for its result.
-func async(f func() error) func() error {
-	result := make(chan error, 1)
-	go func() { result <- f() }()
-	return func() error { return <-result }
-}
-
-func write(w io.Writer, p []byte) error {
-	_, err := w.Write(p)
-	return err
-}
-
-func readByte(r io.Reader) error {
-	_, err := r.Read(make([]byte, 1))
-	return err
-}
-
 // send writes data and half-closes.
 func send(st *Stream, data []byte) func() error {
 	return async(func() error { return errors.Join(write(st, data), st.CloseWrite()) })
@@ -116,22 +97,4 @@ func flood(st *Stream) func() error {
 		}
 		return err
 	})
-}
-
-// wantErr checks that err matches want; a nil want means no error.
-func wantErr(t *testing.T, what string, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) || !errors.Is(want, io.EOF) && errors.Is(err, io.EOF) {
-		t.Errorf("%s: got error %v, want %v", what, err, want)
-	}
-}
-
-// wantData checks that r gives data and then the error end; nil means EOF.
-func wantData(t *testing.T, r io.Reader, data []byte, end error) {
-	t.Helper()
-	got, err := io.ReadAll(r)
-	if !bytes.Equal(got, data) {
-		t.Errorf("read %d bytes that are not the %d written", len(got), len(data))
-	}
-	wantErr(t, "end of the stream", err, end)
 }

@@ -171,7 +171,8 @@ func TestStalledStreamsAreBoundedAndHarmless(t *testing.T) {
 		held := testnet.LiveHeap() - before
 		beside := measure()
 		t.Logf("%d MiB; %.0f Mbit/s alone, %.0f beside them", held>>20, alone, beside)
-		if held < stalled*initialWindow || held > 300<<20 || beside < 0.9*alone {
+		// Credit goes back a quarter of a window at a time, so rates vary by that.
+		if held < stalled*initialWindow || held > 300<<20 || beside < 0.75*alone {
 			t.Fail()
 		}
 	})

@@ -3,11 +3,9 @@ package mux
 import (
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
-	"os"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -144,53 +142,13 @@ func TestCallsAfterCloseMatchErrClosed(t *testing.T) {
 func TestDeadlinesLoseNothing(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		a, b := newPair(t, testnet.Link{Rate: 200_000}, nil).open()
-		data := testnet.Data(1, 1<<20)
-		isTimeout := func(err error) bool {
-			netErr, ok := err.(net.Error) //nolint:errorlint // old callers assert on the error itself
-			return ok && netErr.Timeout() && errors.Is(err, os.ErrDeadlineExceeded)
-		}
-		var writeTimeouts, readTimeouts int
-		sent := async(func() error {
-			for rest := data; len(rest) > 0; {
-				_ = a.SetWriteDeadline(time.Now().Add(30 * time.Millisecond))
-				n, err := a.Write(rest)
-				if rest = rest[n:]; isTimeout(err) {
-					writeTimeouts++
-				} else if err != nil {
-					return err
-				}
-			}
-			return a.Close()
-		})
-		var got bytes.Buffer
-		for {
-			_ = b.SetReadDeadline(time.Now().Add(3 * time.Millisecond))
-			if _, err := io.Copy(&got, b); !isTimeout(err) {
-				wantErr(t, "Read", err, nil)
-				break
-			}
-			readTimeouts++
-		}
-		wantErr(t, "Write", sent(), nil)
-		if !bytes.Equal(got.Bytes(), data) || writeTimeouts == 0 || readTimeouts == 0 {
-			t.Errorf("%d of %d bytes, after %d write and %d read timeouts", got.Len(), len(data), writeTimeouts, readTimeouts)
-		}
+		testnet.TransferUnderDeadlines(t, a, b)
 	})
 }
 
 func TestConcurrentWritesDoNotInterleave(t *testing.T) {
 	a, b := newPair(t, testnet.Link{}, nil).open()
-	const writers, size = 8, 300_000
-	for i := range writers {
-		go func() { _ = write(a, bytes.Repeat([]byte{byte(i)}, size)) }()
-	}
-	message := make([]byte, size)
-	for range writers {
-		must(io.ReadFull(b, message))
-		if bytes.Count(message, message[:1]) != size {
-			t.Fatal("two writes were mixed")
-		}
-	}
+	testnet.WriteConcurrently(t, a, b)
 }
 
 // Each stream echoes data of a random size in random pieces, and some are reset

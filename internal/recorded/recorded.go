@@ -1,0 +1,55 @@
+// Package recorded reads testdata/conversations.json, which pins the wire format.
+// That file is never regenerated: if a test disagrees with it, the change would
+// cut off every released peer.
+package recorded
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"os"
+)
+
+// A Conversation is one connection, from the preamble to both close records.
+type Conversation struct {
+	Pattern  string `json:"pattern"`
+	Instance string `json:"instance"`
+	Protocol string `json:"protocol"`
+	PSK      Bytes  `json:"psk"`
+
+	Client End `json:"client"`
+	Server End `json:"server"`
+
+	SUV      Bytes `json:"suv"`
+	Exported Bytes `json:"exported"` // 32 bytes for "label" and "context"
+}
+
+// An End is what one side chose, and what it sent.
+type End struct {
+	StaticKey    Bytes    `json:"static_key"`
+	EphemeralKey Bytes    `json:"ephemeral_key"`
+	KEMRandom    Bytes    `json:"kem_random"` // the client's seed d‖z, or the server's m
+	Instances    []string `json:"instances"`
+	Protocols    []string `json:"protocols"`
+
+	Flights  []Bytes `json:"flights"`
+	Messages []Bytes `json:"messages"`
+	Records  []Bytes `json:"records"` // one for each message, then the close record
+}
+
+// Bytes are written in hexadecimal.
+type Bytes []byte
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (b *Bytes) UnmarshalText(text []byte) (err error) {
+	*b, err = hex.AppendDecode(nil, text)
+	return err
+}
+
+// Load is for the tests of a package just below the module's root.
+func Load() (conversations []Conversation, err error) {
+	file, err := os.ReadFile("../testdata/conversations.json")
+	if err == nil {
+		err = json.Unmarshal(file, &conversations)
+	}
+	return conversations, err
+}
