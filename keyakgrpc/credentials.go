@@ -83,7 +83,7 @@ func (c *transportCredentials) report(remote net.Addr, err error) {
 }
 
 func (c *transportCredentials) Info() credentials.ProtocolInfo {
-	return credentials.ProtocolInfo{SecurityProtocol: protocolName, ServerName: c.serverName}
+	return credentials.ProtocolInfo{SecurityProtocol: protocolName, ServerName: c.serverName} //nolint:staticcheck // deprecated, but gRPC still reads it
 }
 
 func (c *transportCredentials) Clone() credentials.TransportCredentials {

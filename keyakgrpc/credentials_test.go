@@ -64,7 +64,6 @@ func TestClientErrorsSayWhetherToRetry(t *testing.T) {
 				if err == nil || tt.want != nil && !errors.Is(err, tt.want) {
 					t.Fatalf("got %v, want %v", err, tt.want)
 				}
-				//nolint:errorlint // gRPC does not unwrap
 				if got := err.(interface{ Temporary() bool }).Temporary(); got != tt.temporary {
 					t.Errorf("Temporary of %q = %v", err, got)
 				}

@@ -127,7 +127,7 @@ func TestCutFailsTheStreamAndClientReconnects(t *testing.T) {
 	if err := (<-transports).(*net.TCPConn).CloseWrite(); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := stream.Recv(); err == nil || err == io.EOF {
+	if _, err := stream.Recv(); err == nil || errors.Is(err, io.EOF) {
 		t.Errorf("Recv after a cut: %v", err)
 	}
 	if err := call(t.Context(), cc, grpc.WaitForReady(true)); err != nil {

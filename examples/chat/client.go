@@ -100,7 +100,7 @@ func speak(conn *channel.Conn, screen console) error {
 		switch {
 		case errors.Is(err, errTooLong):
 			_, err = fmt.Fprintln(screen, "* not sent:", err)
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			_ = conn.SetWriteDeadline(time.Now().Add(patience))
 			return connectionLost(conn.CloseWrite())
 		case err == nil:
@@ -117,7 +117,7 @@ func listen(lines lineReader, screen console) error {
 	for {
 		line, err := lines.ReadLine()
 		switch {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			return nil
 		case errors.Is(err, errTooLong):
 			line = "* skipped an over-long line from the server"

@@ -11,6 +11,8 @@ import (
 	"golang.org/x/text/transform"
 )
 
+const eraseRow = "\r\x1b[K"
+
 // errQuit is Ctrl-C or Ctrl-D. Unlike the end of a pipe, it waits for nothing.
 var errQuit = errors.New("quit")
 
@@ -32,17 +34,20 @@ func openConsole(in io.Reader, out io.Writer, prompt string) (console, error) {
 	if err != nil {
 		return nil, err
 	}
-	editor := term.NewTerminal(struct {
-		io.Reader
-		io.Writer
-	}{in, out}, prompt)
-	t := &terminal{editor: editor, out: out, keyboard: keyboard, display: display, before: before}
-	editor.AutoCompleteCallback = func(string, int, rune) (string, int, bool) {
+	t := &terminal{editor: newEditor(in, out, prompt), out: out, keyboard: keyboard, display: display, before: before}
+	t.editor.AutoCompleteCallback = func(string, int, rune) (string, int, bool) {
 		t.fit() // this is the editor's only hook on a key press
 		return "", 0, false
 	}
 	t.fit()
 	return t, nil
+}
+
+func newEditor(in io.Reader, out io.Writer, prompt string) *term.Terminal {
+	return term.NewTerminal(struct {
+		io.Reader
+		io.Writer
+	}{in, out}, prompt)
 }
 
 // terminalOf returns the descriptor of a terminal, or else -1.
@@ -78,7 +83,7 @@ type terminal struct {
 func (t *terminal) ReadLine() (string, error) {
 	line, err := t.editor.ReadLine()
 	switch {
-	case err == io.EOF:
+	case errors.Is(err, io.EOF):
 		return "", errQuit
 	case err != nil && !errors.Is(err, term.ErrPasteIndicator):
 		return "", err
@@ -90,7 +95,12 @@ func (t *terminal) ReadLine() (string, error) {
 
 func (t *terminal) Write(text []byte) (int, error) {
 	t.fit()
-	return t.editor.Write(text)
+	// The editor takes every character for one column, so after wide ones it
+	// has not erased as far back as the margin.
+	if _, err := t.editor.Write(append([]byte(eraseRow), text...)); err != nil {
+		return 0, err
+	}
+	return len(text), nil
 }
 
 // fit follows the window's size by asking, since Windows has no signal for it.

@@ -55,11 +55,13 @@ func (p pin) verify(key channel.PublicKey) error {
 	if !p.known || key == p.key {
 		return nil
 	}
-	return fmt.Errorf(`THE SERVER'S KEY HAS CHANGED. Someone may be posing as the server.
+	return fmt.Errorf(`THE SERVER'S KEY HAS CHANGED.
+Someone may be posing as the server.
   pinned: %v
   shown:  %v
-Your name, key and messages were not sent. If the server's owner confirms the
-new key, put it in %s`, p.key, key, p.path)
+Your name, key and messages were not sent.
+If the server's owner confirms the new key, put it in this file:
+  %s`, p.key, key, p.path)
 }
 
 // save goes by way of a second file, so that a client that starts at the same

@@ -96,7 +96,7 @@ func (r *room) visit(ctx context.Context, m *member) {
 		}
 	})
 	r.join(m)
-	if err := r.relay(ctx, m, lines); err != io.EOF {
+	if err := r.relay(ctx, m, lines); !errors.Is(err, io.EOF) {
 		m.cut()
 		r.leave(m, "lost the connection")
 		return

@@ -61,7 +61,7 @@ func (r lineReader) ReadLine() (string, error) {
 	for errors.Is(err, bufio.ErrBufferFull) {
 		_, err = r.buffered.ReadSlice('\n')
 	}
-	if err != nil && (err != io.EOF || len(raw) == 0) {
+	if err != nil && (!errors.Is(err, io.EOF) || len(raw) == 0) {
 		return "", err
 	}
 	line := strings.TrimSuffix(strings.TrimSuffix(string(raw), "\n"), "\r")

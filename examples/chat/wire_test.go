@@ -52,7 +52,7 @@ var (
 
 func TestReadLine(t *testing.T) {
 	for input, want := range lineCases {
-		if got, end := readLines(strings.NewReader(input)); !slices.Equal(got, want) || end != io.EOF {
+		if got, end := readLines(strings.NewReader(input)); !slices.Equal(got, want) || !errors.Is(end, io.EOF) {
 			t.Errorf("%q: got %q, %v; want %q", input, got, end, want)
 		}
 	}
@@ -90,7 +90,7 @@ func FuzzReadLine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		got, end := readLines(bytes.NewReader(input))
-		if want := len(slices.Collect(bytes.Lines(input))); len(got) != want || end != io.EOF {
+		if want := len(slices.Collect(bytes.Lines(input))); len(got) != want || !errors.Is(end, io.EOF) {
 			t.Fatalf("%d lines and %v, want %d and EOF", len(got), end, want)
 		}
 		for _, line := range got {

@@ -18,6 +18,9 @@ type Worker struct{}
 
 // Square returns n times n.
 func (Worker) Square(n int, square *int) error {
+	if n < -10000 || n > 10000 {
+		return fmt.Errorf("%d is too large to square", n)
+	}
 	*square = n * n
 	return nil
 }
