@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"path"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"unicode"
@@ -48,6 +49,14 @@ func (a Addr) String() string {
 		return a.Path
 	}
 	return net.JoinHostPort(a.Host, strconv.Itoa(int(a.Port)))
+}
+
+// Within returns a with a relative socket path taken from dir.
+func (a Addr) Within(dir string) (Addr, error) {
+	if !strings.HasPrefix(a.Path, ".") {
+		return a, nil
+	}
+	return parsePath(path.Join(filepath.ToSlash(dir), a.Path))
 }
 
 // ParseTarget parses an address to connect to: HOST:PORT or a socket's path.

@@ -28,6 +28,17 @@ type Forward struct {
 	Target Addr // zero for SOCKS
 }
 
+// Slot is equal for two forwards that would listen in the same place.
+func (f Forward) Slot() Forward {
+	switch {
+	case f.Listen.Port == 0 && !f.Listen.IsUnix():
+		return f // each gets a port of its own
+	case f.Mode == Reverse:
+		return Forward{Mode: Reverse, Listen: f.Listen}
+	}
+	return Forward{Mode: Local, Listen: f.Listen}
+}
+
 // ParseForward parses spec as OpenSSH parses the option of that mode:
 //
 //	Local, Reverse  [BIND:]PORT:HOST:PORT   [BIND:]PORT:SOCKET

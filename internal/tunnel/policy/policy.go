@@ -83,6 +83,14 @@ func ParseNetwork(s string) (netip.Prefix, error) {
 	return p, nil
 }
 
+// Networks is a set of IP addresses.
+type Networks []netip.Prefix
+
+// Contains reports whether ip is in one of the networks.
+func (ns Networks) Contains(ip netip.Addr) bool {
+	return slices.ContainsFunc(ns, func(n netip.Prefix) bool { return n.Contains(ip.Unmap().WithZone("")) })
+}
+
 func parseSocket(s string) (Rule, error) {
 	a, err := endpoint.ParseTarget(s)
 	if err == nil {

@@ -145,10 +145,33 @@ func inspect(conn net.Conn, f func(fd uintptr) error) error {
 // Finish closes an Application socket cleanly. The kernel goes on delivering
 // what was written, even after this process has exited.
 func Finish(conn net.Conn) {
-	if tcp, ok := conn.(*net.TCPConn); ok {
+	if tcp, ok := conn.(interface{ SetLinger(int) error }); ok {
 		_ = tcp.SetLinger(-1) // on failure the application gets a reset, the safe side
 	}
 	conn.Close()
+}
+
+// CloseWrite half-closes a connection that came from a Network.
+func CloseWrite(conn net.Conn) error {
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return errors.ErrUnsupported
+}
+
+// CloseOutput ends standard output. If that is a socket, standard input may be
+// the same one and would keep it open, so it is shut down first.
+func CloseOutput(f *os.File) error {
+	if raw, err := f.SyscallConn(); err == nil {
+		_ = raw.Control(shutDownWrite)
+	}
+	return f.Close()
+}
+
+// Bound returns the address that ln was asked for, with the port that it got.
+func Bound(asked endpoint.Addr, ln net.Listener) endpoint.Addr {
+	asked.Port = AddrPort(ln.Addr()).Port()
+	return asked
 }
 
 // Connected reports false for a TCP connection that has wholly ended, by a

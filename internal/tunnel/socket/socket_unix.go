@@ -24,3 +24,5 @@ func hasPeer(fd uintptr) error {
 	_, err := unix.Getpeername(int(fd))
 	return err
 }
+
+func shutDownWrite(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_WR) }

@@ -18,3 +18,5 @@ func restrictBeforeBind(uintptr) error { return nil }
 
 // hasPeer need not ask: Winsock reports a reset to every later call.
 func hasPeer(uintptr) error { return nil }
+
+func shutDownWrite(uintptr) {}

@@ -30,6 +30,7 @@ const (
 	Connect  Type = 1 // client: connect this stream to Address
 	Listen   Type = 2 // client: listen on Address while this stream is open
 	Incoming Type = 3 // server: this stream is a visitor to Listener
+	Hello    Type = 4 // client: is this link of use? Text is each end's version
 )
 
 // The field tags. A receiver skips an unknown tag unless it is critical.

@@ -1,0 +1,134 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyaknet/keyaknet/internal/tunnel"
+	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/internal/tunnel/endpoint"
+	"github.com/keyaknet/keyaknet/internal/tunnel/socket"
+)
+
+func clientCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "client", Short: "Forward ports through a server",
+		Long: `Forward ports through a server. -L, -R, -D and -W take OpenSSH's forms, where a
+socket's path can replace either address, and listen on loopback unless told
+otherwise. The client starts without its server, and reconnects by itself.
+
+SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
+		Example: `  keyak-tunnel client --server example.com:7400 --server-key SERVER_KEY --key client.key -L 5432:127.0.0.1:5432
+  keyak-tunnel client --config client.toml -R 8080:localhost:3000 -D 1080
+  ssh -o ProxyCommand='keyak-tunnel client --config client.toml -W [%h]:%p' 10.0.0.7`,
+	}
+	source := addFlags(cmd, config.ClientOptions())
+	stdio := cmd.Flags().StringP("stdio", "W", "", "join standard input and output to `HOST:PORT`, and run no other forward")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if cmd.Flags().Changed("stdio") {
+			return runStdio(cmd, source, *stdio)
+		}
+		started := false
+		return runService(func() (*config.Client, error) {
+			cfg, err := config.LoadClient(*source)
+			if err == nil && len(cfg.Forwards) == 0 && !started { // a reload may remove the last
+				err = errors.New("nothing to forward: give -L, -R, -D or -W, or local, reverse or socks in the file")
+			}
+			started = true
+			return cfg, err
+		}, tunnel.StartClient)
+	}
+	return cmd
+}
+
+// stdioGrace lets -W finish after a signal: ssh sends SIGHUP as it closes the pipes.
+const stdioGrace = time.Second
+
+func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
+	for _, flag := range []string{"local", "reverse", "socks", "admin"} {
+		if cmd.Flags().Changed(flag) {
+			return usage(cmd, fmt.Errorf("-W carries one connection, and cannot go with --%s", flag))
+		}
+	}
+	target, err := endpoint.ParseTarget(spec)
+	if err == nil {
+		err = endpoint.CheckRemote(target)
+	}
+	if err != nil {
+		return usageError{fmt.Errorf("-W: %w", err)}
+	}
+	cfg, err := config.LoadClient(*source)
+	if err != nil {
+		return usageError{err}
+	}
+
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE)
+	go func() {
+		sig, grace := <-signals, stdioGrace
+		if sig == syscall.SIGTERM {
+			grace = cfg.DrainTimeout
+		}
+		select {
+		case <-time.After(grace):
+		case sig = <-signals:
+		}
+		exitBy(sig)
+	}()
+	env := tunnel.Env{Log: newLogger(&cfg.Common).Logger, Version: version()}
+	return tunnel.Stdio(context.Background(), cfg, env, target, os.Stdin, stdout{os.Stdout})
+}
+
+type stdout struct{ *os.File }
+
+func (s stdout) Close() error { return socket.CloseOutput(s.File) }
+
+func pingCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "ping", Short: "Ask whether each server is reachable and accepts this key",
+		Long: `Make a link to each server, and print the round trip and what was negotiated.
+The exit code is 0 only if every server accepts this key.`,
+		Example: `  keyak-tunnel ping --server example.com:7400 --server-key SERVER_KEY --key client.key
+  keyak-tunnel ping --config client.toml`,
+	}
+	source := addFlags(cmd, only(config.ClientOptions(), "key", "psk", "server", "server_key", "proxy", "connect_timeout"))
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := config.LoadClient(*source)
+		if err != nil {
+			return usageError{err}
+		}
+		printWarnings(cfg.Warnings)
+		var failures []error
+		for _, server := range cfg.Servers {
+			pong, err := tunnel.Ping(cmd.Context(), cfg, tunnel.Env{Version: version()}, server)
+			if err != nil {
+				failures = append(failures, err)
+				continue
+			}
+			fmt.Printf("%v accepts this key\n", server)
+			printPong(pong)
+		}
+		return errors.Join(failures...)
+	}
+	return cmd
+}
+
+func printPong(p tunnel.Pong) {
+	printRow("server key", "%v", p.Peer)
+	printRow("server", "keyak-tunnel %s, speaking %s", p.Version, p.NegotiatedProtocol)
+	printRow("handshake", "Noise %s with X25519 and ML-KEM-768, link up in %v", p.Pattern, p.Setup.Round(time.Microsecond))
+	printRow("cipher", "Keyak %v, on the %s kernel", p.Instance, p.Instance.Kernel())
+	printRow("round trip", "%v", p.RoundTrip.Round(time.Microsecond))
+}
+
+func printRow(label, format string, args ...any) {
+	fmt.Printf("  %-11s %s\n", label, fmt.Sprintf(format, args...))
+}

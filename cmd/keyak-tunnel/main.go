@@ -1,0 +1,153 @@
+// Command keyak-tunnel forwards TCP connections and Unix sockets through a
+// channel that both ends authenticate with keys. "keyak-tunnel demo" shows it at
+// work, and docs/tunnel.md is the manual.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyaknet/keyaknet/internal/tunnel"
+	"github.com/keyaknet/keyaknet/internal/tunnel/wire"
+	"github.com/keyaknet/keyaknet/keyak"
+)
+
+// The exit codes, which scripts depend on.
+const (
+	exitFailure     = 1
+	exitUsage       = 2
+	exitUnreachable = 3
+	exitKeys        = 4
+	exitTarget      = 5
+	exitCut         = 6
+	exitSignal      = 128 // plus the signal's number
+)
+
+const exitCodes = `Exit codes:
+  0  success, or an orderly stop
+  1  any other failure, such as a port that is in use
+  2  bad flags, config file or key file
+  3  no server could be reached (ping, -W)
+  4  the server refused the key, or the keys do not match (ping, -W)
+  5  the target was not allowed or could not be reached (-W)
+  6  the connection was cut before its end (-W)`
+
+// A usageError is a fault in the flags or in the files that they name.
+type usageError struct{ error }
+
+func main() {
+	if err := rootCommand().Execute(); err != nil {
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			fmt.Fprintln(os.Stderr, "keyak-tunnel:", line)
+		}
+		os.Exit(exitCode(err))
+	}
+}
+
+func is[E error](err error) bool {
+	_, ok := errors.AsType[E](err)
+	return ok
+}
+
+func exitCode(err error) int {
+	switch link, noLink := errors.AsType[*tunnel.LinkError](err); {
+	case is[usageError](err):
+		return exitUsage
+	case noLink && link.Keys():
+		return exitKeys
+	case noLink:
+		return exitUnreachable
+	case is[*wire.Refusal](err):
+		return exitTarget
+	case is[*tunnel.CutError](err):
+		return exitCut
+	}
+	return exitFailure
+}
+
+func rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:   "keyak-tunnel",
+		Short: "Forward ports through a secure channel",
+		Long: `keyak-tunnel forwards TCP ports and Unix sockets through one encrypted link, with
+keys in place of certificates. Nothing is reachable unless the server allows it.
+
+` + exitCodes,
+		Example: `  keyak-tunnel demo
+  keyak-tunnel keygen server.key
+  keyak-tunnel server --listen :7400 --key server.key --peer CLIENT_KEY --allow 127.0.0.1:5432
+  keyak-tunnel client --server example.com:7400 --server-key SERVER_KEY --key client.key -L 5432:127.0.0.1:5432`,
+		Version:       version(),
+		SilenceErrors: true, SilenceUsage: true, SuggestionsMinimumDistance: 2,
+		Args: unknownCommand,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		if strings.Contains(err.Error(), "-----") { // pflag quotes the whole argument
+			err = errors.New("an argument is the text of a PEM file; give a private key as a path, and a public key in base64")
+		}
+		return usage(cmd, err)
+	})
+	root.AddCommand(demoCommand(), keygenCommand(), pubkeyCommand(), serverCommand(), clientCommand(),
+		pingCommand(), checkCommand(), versionCommand())
+	return root
+}
+
+func usage(cmd *cobra.Command, err error) error {
+	return usageError{fmt.Errorf("%w (see \"%s --help\")", err, cmd.CommandPath())}
+}
+
+func unknownCommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	if like := cmd.SuggestionsFor(args[0]); len(like) > 0 {
+		return usage(cmd, fmt.Errorf("unknown command; did you mean %q?", like[0]))
+	}
+	return usage(cmd, errors.New("unknown command"))
+}
+
+// Unlike cobra's checks, these quote no argument: a stray one may be a secret.
+
+func noArgs(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return usage(cmd, errors.New("there is an argument without a flag; repeat a flag to give it several values"))
+	}
+	return nil
+}
+
+func oneFile(cmd *cobra.Command, args []string) error {
+	if len(args) != 1 {
+		return usage(cmd, errors.New("want one FILE"))
+	}
+	return nil
+}
+
+// version is the module's version, which the go command takes from the tag or
+// the commit.
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Print the version, and the fastest cipher on this CPU",
+		Args: noArgs, ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(*cobra.Command, []string) error {
+			best := keyak.Fastest()[0]
+			_, err := fmt.Printf("keyak-tunnel %s\nprotocol %s\nbuilt with %s for %s/%s\ncipher %v, kernel %s\n",
+				version(), wire.Protocol, runtime.Version(), runtime.GOOS, runtime.GOARCH, best, best.Kernel())
+			return err
+		},
+	}
+}

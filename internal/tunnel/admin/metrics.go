@@ -1,0 +1,47 @@
+package admin
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+// Metrics are the figures of one server or client. Every label comes from the
+// configuration or from a fixed set, so no peer can add a series.
+type Metrics struct {
+	Links            *prometheus.GaugeVec
+	LinksTotal       *prometheus.CounterVec
+	LinkFailures     *prometheus.CounterVec
+	Listeners        *prometheus.GaugeVec
+	Connections      *prometheus.GaugeVec
+	ConnectionsTotal *prometheus.CounterVec
+	Bytes            *prometheus.CounterVec
+	Reloads          *prometheus.CounterVec
+
+	registry *prometheus.Registry
+}
+
+// NewMetrics returns metrics in a registry of their own.
+func NewMetrics(version string) *Metrics {
+	const prefix = "keyak_tunnel_"
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	gauge := func(name, help string, labels ...string) *prometheus.GaugeVec {
+		return promauto.With(registry).NewGaugeVec(prometheus.GaugeOpts{Name: prefix + name, Help: help}, labels)
+	}
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return promauto.With(registry).NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
+	}
+	gauge("build_info", "Always 1.", "version").WithLabelValues(version).Set(1)
+	return &Metrics{
+		Links:            gauge("links", "Links that are up.", "peer"),
+		LinksTotal:       counter("links_total", "Links that have come up.", "peer"),
+		LinkFailures:     counter("link_failures_total", "Attempts at a link that failed.", "reason"),
+		Listeners:        gauge("reverse_listeners", "Reverse forwards that are listening.", "peer"),
+		Connections:      gauge("connections", "Forwarded connections that are open.", "peer", "mode"),
+		ConnectionsTotal: counter("connections_total", "Connections that have ended or were refused.", "peer", "mode", "end"),
+		Bytes:            counter("bytes_total", "Bytes of the connections that have ended, into the tunnel (sent) or out of it (received).", "peer", "direction"),
+		Reloads:          counter("reloads_total", "Reloads of the configuration.", "result"),
+		registry:         registry,
+	}
+}
