@@ -7,15 +7,17 @@ import (
 )
 
 // avx2 has 16 registers, so the state stays in memory: rounds go back and forth
-// between the caller's copy and one on the stack. The registers hold a row, θ's
-// effect on this round, and the parities of the next.
+// between the caller's copy and one on the stack.
 type avx2 struct {
 	*x86
 	scratch      operand.Mem
 	byteRotation map[int]operand.Mem // VPSHUFB patterns, by distance in bits
 }
 
-const ymmSize = 32
+const (
+	ymmSize        = 32
+	scratchVectors = lanes + 5 // a state, and θ's effect on each column
+)
 
 func newAVX2(ctx *build.Context) *x86 {
 	g := &avx2{x86: &x86{Context: ctx, name: "AVX2x4", ways: 4}, byteRotation: map[int]operand.Mem{}}
@@ -40,9 +42,11 @@ func newAVX2(ctx *build.Context) *x86 {
 
 func (g *avx2) lane(i int) operand.Op { return g.stored(i) }
 
+func (g *avx2) savedEffect(x int) operand.Mem { return g.scratch.Offset((lanes + x) * ymmSize) }
+
 func (g *avx2) enter() {
 	aligned := g.GP64()
-	g.LEAQ(g.AllocLocal((lanes+1)*ymmSize).Offset(ymmSize-1), aligned)
+	g.LEAQ(g.AllocLocal((scratchVectors+1)*ymmSize).Offset(ymmSize-1), aligned)
 	g.ANDQ(operand.I8(-ymmSize), aligned)
 	g.scratch = operand.Mem{Base: aligned}
 }
@@ -51,7 +55,7 @@ func (g *avx2) leave() {
 	g.Comment("A state left on the stack would outlive a knot")
 	zero := g.take()
 	g.xor(g.reg(zero), g.reg(zero), g.reg(zero))
-	for i := range lanes {
+	for i := range scratchVectors {
 		g.move(g.reg(zero), g.scratch.Offset(i*ymmSize))
 	}
 	g.release(zero)
@@ -76,49 +80,86 @@ func (g *avx2) permute() {
 }
 
 // round takes the parities of in from c, and leaves those of out there.
+//
+// χ trails ρ by a row, so that it has work while the rotations finish. Two rows
+// and the parities fill the registers: so θ's effect stays in those of c only
+// until χ begins, and is then read from the stack.
 func (g *avx2) round(out, in operand.Mem, c [5]vec, rc operand.Mem) {
-	g.Comment("θ")
-	var d [5]vec
-	for x := range 5 {
-		d[x] = g.take()
-		g.rotate(1, c[(x+1)%5], d[x])
-		g.xor(g.reg(c[(x+4)%5]), g.reg(d[x]), g.reg(d[x]))
-	}
+	d := g.theta(c)
+	b := g.rhoPi(in, 0, &d)
 	for y := range 5 {
-		g.Comment(rowComment("ρ and π", y))
-		var b [5]vec
-		for x := range 5 {
-			from := pi(x, y)
-			b[x] = g.take()
-			g.xor(in.Offset(from*ymmSize), g.reg(d[from%5]), g.reg(b[x]))
-			if rho[from] != 0 {
-				g.rotate(rho[from]%64, b[x], b[x])
-			}
+		var next [5]vec
+		switch {
+		case y == 0:
+			next = g.rhoPi(in, 1, &d)
+		case y < 4:
+			next = g.rhoPi(in, y+1, nil)
 		}
-
-		g.Comment(rowComment("χ", y))
-		t := g.take()
-		for x := range 5 {
-			result := g.reg(t)
-			if y == 0 {
-				result = g.reg(c[x]) // the first term of the parity
-			}
-			g.VPANDN(g.reg(b[(x+2)%5]), g.reg(b[(x+1)%5]), result)
-			g.xor(g.reg(b[x]), result, result)
-			if x == 0 && y == 0 {
-				g.Comment("ι")
-				g.VPBROADCASTQ(rc, g.reg(t))
-				g.xor(g.reg(t), result, result)
-			}
-			g.move(result, out.Offset(lane(x, y)*ymmSize))
-			if y != 0 {
-				g.xor(result, g.reg(c[x]), g.reg(c[x]))
-			}
-		}
-		g.release(t)
-		g.release(b[:]...)
+		g.chi(out, y, b, c, rc)
+		b = next
 	}
-	g.release(d[:]...)
+}
+
+// theta returns what θ adds to each column, in the registers of the parities.
+func (g *avx2) theta(c [5]vec) (d [5]vec) {
+	g.Comment("θ")
+	var rotated [5]vec
+	for x := range 5 {
+		rotated[x] = g.take()
+		g.rotate(1, c[(x+1)%5], rotated[x])
+	}
+	for x := range 5 {
+		d[x] = c[(x+4)%5]
+		g.xor(g.reg(rotated[x]), g.reg(d[x]), g.reg(d[x]))
+		g.move(g.reg(d[x]), g.savedEffect(x))
+	}
+	g.release(rotated[:]...)
+	return d
+}
+
+// rhoPi returns row y as χ needs it. If d is nil, it uses the saved copy.
+func (g *avx2) rhoPi(in operand.Mem, y int, d *[5]vec) (b [5]vec) {
+	g.Comment(rowComment("ρ and π", y))
+	for x := range 5 {
+		from := pi(x, y)
+		b[x] = g.take()
+		effect := b[x]
+		if d != nil {
+			effect = d[from%5]
+		} else {
+			g.move(g.savedEffect(from%5), g.reg(effect))
+		}
+		g.xor(in.Offset(from*ymmSize), g.reg(effect), g.reg(b[x]))
+		if rho[from] != 0 {
+			g.rotate(rho[from]%64, b[x], b[x])
+		}
+	}
+	return b
+}
+
+// chi finishes row y, with ι if it is the first, and adds it to the parities.
+func (g *avx2) chi(out operand.Mem, y int, b, c [5]vec, rc operand.Mem) {
+	g.Comment(rowComment("χ", y))
+	t := g.take()
+	for x := range 5 {
+		result := g.reg(t)
+		if y == 0 {
+			result = g.reg(c[x])
+		}
+		g.VPANDN(g.reg(b[(x+2)%5]), g.reg(b[(x+1)%5]), result)
+		g.xor(g.reg(b[x]), result, result)
+		if lane(x, y) == 0 {
+			g.Comment("ι")
+			g.VPBROADCASTQ(rc, g.reg(t))
+			g.xor(g.reg(t), result, result)
+		}
+		g.move(result, out.Offset(lane(x, y)*ymmSize))
+		if y != 0 {
+			g.xor(result, g.reg(c[x]), g.reg(c[x]))
+		}
+	}
+	g.release(t)
+	g.release(b[:]...)
 }
 
 // rotate rotates left, for which AVX2 has no instruction.

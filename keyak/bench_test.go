@@ -95,7 +95,7 @@ func BenchmarkUnwrap(b *testing.B) {
 	benchNamed(b, func(b *testing.B, in Instance) {
 		// A session takes a cryptogram only once, so each call rewinds it.
 		s, plaintext := newSession(in, WithForget(), WithStartTag()), make([]byte, bulkSize)
-		state, _ := s.motorist.engine.state.Piston(0)
+		state := stateOf(s)
 		start := append([]byte(nil), state...)
 		cryptogram := must(s.Wrap(nil, plaintext, benchMetadata))
 		raceBulk(b, func() {

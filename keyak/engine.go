@@ -61,33 +61,44 @@ func (e *engine) crypt(out, in []byte, unwrap bool) (done int) {
 // inject completes this block with as much of the metadata a as it has room
 // for, and returns the rest.
 func (e *engine) inject(a []byte) []byte {
-	start, used, ra := 0, 0, e.size.absorb
+	start, used := 0, 0
 	if e.crypted {
 		start, used = e.size.squeeze, e.omega
 	}
-	for i := range e.pistons {
-		p, cryptEnd, n := e.piston(i), min(used, start), min(len(a), ra-start)
-		if n > 0 {
-			p.inject(a[:n], start)
-			a = a[n:]
-		}
-		p.record(ra, offsets(cryptEnd)*offsetCryptEnd|offsets(start)*offsetInjectStart|offsets(start+n)*offsetInjectEnd)
-		used -= cryptEnd
+	i := 0
+	for ; i < e.pistons && len(a) > 0; i++ {
+		cryptEnd, n := min(used, start), min(len(a), e.size.absorb-start)
+		e.piston(i).inject(a[:n], start)
+		e.record(i, i+1, fragments(0, cryptEnd, start, start+n))
+		a, used = a[n:], used-cryptEnd
 	}
+	// The other pistons have no metadata. Some are full of plaintext, one may
+	// have part of a fragment, and the rest have nothing.
+	if used > 0 {
+		full := i + used/start
+		e.record(i, full, fragments(0, start, start, start))
+		i = min(full+1, e.pistons)
+		e.record(full, i, fragments(0, used%start, start, start))
+	}
+	e.record(i, e.pistons, fragments(0, 0, start, start))
 	return a
 }
 
-// getTags ends a message. It fills t with l bytes from each piston in turn,
-// for as many pistons as t has room; the others give no tag.
-func (e *engine) getTags(t []byte, l int) {
-	for i := range e.pistons {
-		e.piston(i).record(e.size.absorb, offsets(eom(min(max(len(t)-i*l, 0), l)))*offsetEOM)
-	}
+// record adds fragment offsets to the pistons from first up to end.
+func (e *engine) record(first, end int, o offsets) {
+	e.state.XOR32(first, end, e.size.absorb, uint32(o))
+}
+
+// getTags ends a message. It fills t with l bytes from each of the first tagged
+// pistons in turn; the others give no tag.
+func (e *engine) getTags(t []byte, tagged, l int) {
+	e.record(0, tagged, fragments(eom(l), 0, 0, 0))
+	e.record(tagged, e.pistons, fragments(eom(0), 0, 0, 0))
 	e.spark()
-	for i := 0; i*l < len(t); i++ {
+	for i := range tagged {
 		e.piston(i).getTag(t[i*l:][:l])
 	}
-	e.omega = min(len(t), l)
+	e.omega = l
 }
 
 // injectCollective injects the concatenation of x and y into every piston. With
@@ -122,8 +133,4 @@ func (e *engine) broadcast(x []byte, omega int) int {
 }
 
 // endInject records that every piston has metadata from byte 0 to omega.
-func (e *engine) endInject(omega int) {
-	for i := range e.pistons {
-		e.piston(i).record(e.size.absorb, offsets(omega)*offsetInjectEnd)
-	}
-}
+func (e *engine) endInject(omega int) { e.record(0, e.pistons, fragments(0, 0, 0, omega)) }

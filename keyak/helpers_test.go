@@ -19,6 +19,9 @@ var unnamed = []Instance{
 	must(NewInstance(Params{Width: 800, Rounds: 3, Pistons: 1, Capacity: 256, TagBits: 544})), // the tag fills Rs
 	must(NewInstance(Params{Width: 1600, Rounds: 5, Pistons: 9, Capacity: 768, TagBits: 136})),
 	must(NewInstance(Params{Width: 1600, Rounds: 12, Pistons: 8, Capacity: 120, TagBits: 1472})),
+	// These two have the rates of the named ones, and so reach the bulk loops.
+	must(NewInstance(Params{Width: 1600, Rounds: 8, Pistons: 6, Capacity: 200, TagBits: 104})),
+	must(NewInstance(Params{Width: 1600, Rounds: 4, Pistons: 4, Capacity: 256, TagBits: 1344})),
 }
 
 func must[T any](v T, err error) T {
@@ -27,6 +30,8 @@ func must[T any](v T, err error) T {
 	}
 	return v
 }
+
+func errOf[T any](_ T, err error) error { return err }
 
 // onKernels runs f as a subtest on every kernel that can run the instance here.
 func onKernels(t *testing.T, in Instance, f func(*testing.T)) {

@@ -79,14 +79,16 @@ func (in Instance) kernel() kernel.Kernel { return kernel.Best(in.Params().shape
 // Fastest returns the five named instances in a new slice, ordered by their
 // speed on long messages on this CPU, fastest first.
 func Fastest() []Instance {
-	// Speed follows the number of pistons permuted at once. Among equals, fewer
-	// pistons win, because their knot is shorter.
+	return rank(bits.UintSize, func(in Instance) int { return in.kernel().Ways() })
+}
+
+// rank orders the named instances by the number of pistons permuted at once.
+// Among equals, fewer pistons win, because their knot is shorter.
+func rank(registerBits int, ways func(Instance) int) []Instance {
 	order := []Instance{Lake, Sea, Ocean, Lunar, River}
-	if bits.UintSize == 32 {
+	if registerBits == 32 {
 		order = []Instance{River, Lake, Sea, Ocean, Lunar} // its lanes fit the registers
 	}
-	slices.SortStableFunc(order, func(a, b Instance) int {
-		return b.kernel().Ways() - a.kernel().Ways()
-	})
+	slices.SortStableFunc(order, func(a, b Instance) int { return ways(b) - ways(a) })
 	return order
 }

@@ -3,6 +3,7 @@ package keyak
 import (
 	"bytes"
 	"errors"
+	"fmt"
 )
 
 var errMessageEnded = errors.New("keyak: message is not open: start one with Session.Begin")
@@ -54,6 +55,9 @@ func (m *Message) End(dst []byte) ([]byte, error) {
 	*m = Message{}
 	return append(dst, tag[:s.tagSize]...), nil
 }
+
+// Format prints a fixed text for every verb, which keeps the state out of logs.
+func (Message) Format(f fmt.State, _ rune) { _, _ = f.Write([]byte("keyak.Message")) }
 
 func (m *Message) check() error {
 	switch {

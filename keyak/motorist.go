@@ -71,7 +71,7 @@ func (m *motorist) end(tag []byte, knot bool) {
 		}
 		m.makeKnot()
 	}
-	m.engine.getTags(tag, len(tag))
+	m.engine.getTags(tag, 1, len(tag))
 }
 
 // makeKnot makes every piston depend on all the others. It also forgets: each
@@ -96,7 +96,7 @@ func (m *motorist) makeLongKnot() {
 func (m *motorist) knot(buf []byte) {
 	e := &m.engine
 	chain := buf[:e.pistons*e.size.chain]
-	e.getTags(chain, e.size.chain)
+	e.getTags(chain, e.pistons, e.size.chain)
 	e.injectCollective(chain, nil, false)
 	clear(chain)
 }

@@ -1,17 +1,14 @@
 package keyak
 
-import "encoding/binary"
+import "github.com/keyaknet/keyaknet/internal/kernel"
 
 // offsets are the four fragment offsets of a block, which are added to the
 // state from byte Ra on.
 type offsets uint32
 
-const (
-	offsetEOM offsets = 1 << (8 * iota)
-	offsetCryptEnd
-	offsetInjectStart
-	offsetInjectEnd
-)
+func fragments(eom byte, cryptEnd, injectStart, injectEnd int) offsets {
+	return offsets(eom) | offsets(cryptEnd<<8|injectStart<<16) | offsets(injectEnd)<<24
+}
 
 // eom returns the EOM offset of a message's last block, after which l bytes of
 // the state are taken as a tag.
@@ -22,8 +19,7 @@ func eom(l int) byte {
 	return byte(l)
 }
 
-// word is the number of state bytes that are sure to lie side by side.
-const word = 8
+const word = kernel.Word
 
 // A piston is one full-state keyed duplex. It is a view into the engine's
 // state, and the engine applies the permutation, to all its pistons at once.
@@ -35,53 +31,45 @@ type piston struct {
 // index returns the place of the state's byte omega.
 func (p piston) index(omega int) int { return omega>>3*p.stride + omega&(word-1) }
 
+// wholeWords returns how many of n bytes from omega on can go by the word.
+func wholeWords(omega, n int) int {
+	if omega&(word-1) != 0 {
+		return 0
+	}
+	return n &^ (word - 1)
+}
+
 // crypt encrypts or decrypts in with the state from byte omega on, and leaves
 // the ciphertext in its place. The fragment must end by Rs.
 func (p piston) crypt(out, in []byte, omega int, unwrap bool) {
-	// The ciphertext is in ^ keystream&keep in both directions.
-	keep := ^uint64(0)
-	if unwrap {
-		keep = 0
-	}
-	out = out[:len(in)]
 	for n := 0; n < len(in); {
-		i := p.index(omega + n)
-		if (omega+n)&(word-1) != 0 || len(in)-n < word {
-			x, keystream := in[n], p.state[i]
-			p.state[i], out[n] = x^keystream&byte(keep), x^keystream
-			n++
+		state := p.state[p.index(omega+n):]
+		if whole := wholeWords(omega+n, len(in)-n); whole > 0 {
+			kernel.CryptWords(state, p.stride, out[n:], in[n:n+whole], unwrap)
+			n += whole
 			continue
 		}
-		for ; n <= len(in)-word; n, i = n+word, i+p.stride {
-			state := p.state[i : i+word : i+word]
-			x, keystream := binary.LittleEndian.Uint64(in[n:n+word:n+word]), binary.LittleEndian.Uint64(state)
-			binary.LittleEndian.PutUint64(state, x^keystream&keep)
-			binary.LittleEndian.PutUint64(out[n:n+word:n+word], x^keystream)
+		x := in[n]
+		out[n] = x ^ state[0]
+		if state[0] = x; !unwrap {
+			state[0] = out[n]
 		}
+		n++
 	}
 }
 
 // inject adds x to the state from byte omega on. The fragment must end by Ra.
 func (p piston) inject(x []byte, omega int) {
 	for n := 0; n < len(x); {
-		i := p.index(omega + n)
-		if (omega+n)&(word-1) != 0 || len(x)-n < word {
-			p.state[i] ^= x[n]
-			n++
+		state := p.state[p.index(omega+n):]
+		if whole := wholeWords(omega+n, len(x)-n); whole > 0 {
+			kernel.XORWords(state, p.stride, x[n:n+whole])
+			n += whole
 			continue
 		}
-		for ; n <= len(x)-word; n, i = n+word, i+p.stride {
-			state := p.state[i : i+word : i+word]
-			binary.LittleEndian.PutUint64(state, binary.LittleEndian.Uint64(state)^binary.LittleEndian.Uint64(x[n:n+word:n+word]))
-		}
+		state[0] ^= x[n]
+		n++
 	}
-}
-
-// record adds fragment offsets to the state. They may straddle two words only
-// at width 400, where a piston's words are contiguous.
-func (p piston) record(ra int, o offsets) {
-	state := p.state[p.index(ra):]
-	binary.LittleEndian.PutUint32(state, binary.LittleEndian.Uint32(state)^uint32(o))
 }
 
 // getTag fills t from the start of the state.

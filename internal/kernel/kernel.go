@@ -48,8 +48,9 @@ const roundsPerLoop = 4
 
 // runs reports whether this machine can run k for the shape.
 func (k Kernel) runs(s Shape) bool {
-	return k == Go || present(k) && s.Width == 1600 && s.Pistons&(k.Ways()-1) == 0 &&
-		s.Rounds%roundsPerLoop == 0 && s.Rounds <= period
+	return k == Go || present(k) && s.Width == 1600 &&
+		s.Pistons > 0 && s.Pistons&(k.Ways()-1) == 0 &&
+		s.Rounds > 0 && s.Rounds <= period && s.Rounds%roundsPerLoop == 0
 }
 
 // Available returns the kernels that this machine can run for the shape, the

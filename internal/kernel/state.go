@@ -1,5 +1,7 @@
 package kernel
 
+import "encoding/binary"
+
 // A State holds the pistons of one shape in the layout of one kernel.
 //
 // Pistons are stored in groups of Ways. A group takes eight bytes from each of
@@ -26,7 +28,19 @@ func NewState(k Kernel, shape Shape, buf []byte) State {
 // Piston returns the state of piston i: its byte j is b[j/8*stride+j%8].
 func (s *State) Piston(i int) (b []byte, stride int) {
 	inGroup := i & int(s.ways-1)
-	return s.bytes[(i-inGroup)*int(s.size)+8*inGroup:], 8 * int(s.ways)
+	return s.bytes[(i-inGroup)*int(s.size)+Word*inGroup:], Word * int(s.ways)
+}
+
+// XOR32 adds the four bytes of v, lowest first, at byte j of the pistons from
+// first up to end. With more than one way, the bytes must lie in one word.
+func (s *State) XOR32(first, end, j int, v uint32) {
+	b, size, ways := s.bytes, int(s.size), int(s.ways)
+	j = j&^(Word-1)*ways + j&(Word-1)
+	for i := first; i < end; i++ {
+		inGroup := i & (ways - 1)
+		x := (*[4]byte)(b[(i-inGroup)*size+Word*inGroup+j:])[:]
+		binary.LittleEndian.PutUint32(x, binary.LittleEndian.Uint32(x)^v)
+	}
 }
 
 // Wipe sets every piston to zero.
