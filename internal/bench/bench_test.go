@@ -1,0 +1,83 @@
+package main
+
+import (
+	"encoding/xml"
+	"math"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+)
+
+// This checks that the rows work, and nothing about their figures.
+func TestRowsRunAndTheChartIsWellFormed(t *testing.T) {
+	opts := options{rounds: 1, length: time.Millisecond, chart: filepath.Join(t.TempDir(), "chart.svg")}
+	opts.only = regexp.MustCompile("Lunar|lake|channel|Handshakes|one bulk|round trip|Heap")
+	var out strings.Builder
+	if err := run(t.Context(), &out, opts); err != nil {
+		t.Fatal(err)
+	}
+	if report := out.String(); strings.Count(report, "×**") < 15 || strings.Contains(report, "NaN") || strings.Contains(report, "Inf") {
+		t.Errorf("the report is:\n%s", report)
+	}
+	file, err := os.ReadFile(opts.chart)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var svg struct {
+		Rects []struct{} `xml:"rect"`
+	}
+	if err := xml.Unmarshal(file, &svg); err != nil || len(svg.Rects) != 1+2*6 {
+		t.Errorf("%d rectangles, %v", len(svg.Rects), err)
+	}
+}
+
+func TestReport(t *testing.T) {
+	figures := func(list ...float64) contender {
+		return func(*env) (trial, error) {
+			return func(time.Duration) (next float64, _ error) {
+				next, list = list[0], list[1:]
+				return next, nil
+			}, nil
+		}
+	}
+	missing := func(*env) (trial, error) {
+		_, err := new(lab).output("no-such-peer")
+		return nil, err
+	}
+	for want, r := range map[string]row{
+		"| 3,000 MB/s |  | 1,000 MB/s | **2.00×** (1.00–9.00) | 2×, met |": {
+			unit: megabytesPerSecond, target: 2, ours: figures(1, 1000, 9000, 3000), theirs: figures(1, 1000, 1000, 1500)},
+		"| 8.0 µs |  | 4.0 µs | **0.50×** (0.50–0.50) | 1×, **missed** |": {
+			unit: microseconds, target: 1, ours: figures(1, 8, 8, 8), theirs: figures(1, 4, 4, 4)},
+		"not run: no-such-peer is not installed": {ours: figures(), theirs: missing},
+	} {
+		res, err := r.measure(t.Context(), options{rounds: 3})
+		if err != nil {
+			t.Fatal(err)
+		}
+		var out strings.Builder
+		if (&report{w: &out}).row("title", res); !strings.Contains(out.String(), want) {
+			t.Errorf("got %s\nwant %s", &out, want)
+		}
+	}
+}
+
+func TestQuantile(t *testing.T) {
+	for q, want := range map[float64]float64{0: 1, 0.5: 2.5, 0.9: 10, 1: 13} {
+		if got := quantile([]float64{3, 13, 1, 2}, q); math.Abs(got-want) > 1e-6 {
+			t.Errorf("quantile %v is %v, want %v", q, got, want)
+		}
+	}
+}
+
+func TestReceivedRate(t *testing.T) {
+	if rate, err := receivedRate(`{"end":{"sum_sent":{"bits_per_second":9e9},"sum_received":{"bits_per_second":8e9}}}`); rate != 1000 || err != nil {
+		t.Errorf("%v, %v", rate, err)
+	}
+	if _, err := receivedRate(`{"end":{},"error":"the server is busy"}`); err == nil || !strings.Contains(err.Error(), "busy") {
+		t.Error(err)
+	}
+}
