@@ -179,7 +179,7 @@ func TestClientTimeouts(t *testing.T) {
 
 func TestServerTimeouts(t *testing.T) {
 	for request, want := range map[string]time.Duration{
-		"GET / HTTP/1.1\r\nHo":                                     1 * time.Second,
+		"GET / HTTP/1.1\r\nHo": 1 * time.Second,
 		"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nx": 2 * time.Second,
 		"GET / HTTP/1.1\r\nHost: a\r\n\r\n":                        3 * time.Second,
 	} {
