@@ -1,8 +1,8 @@
 package channel_test
 
-// This file is a second client and server, written from docs/protocol.md and
-// sharing only package keyak with the first. It must change only when that page
-// does. Where a real peer would send an alert or hang up, it fails the test.
+// This file is a second client and server, written from docs/protocol.md with
+// public libraries and package keyak. It must change only when that page does.
+// Where a real peer would send an alert or hang up, it fails the test.
 // It also holds the other end to the rules for senders (no empty field, nothing
 // beside a mismatch), which a receiver need not enforce.
 
