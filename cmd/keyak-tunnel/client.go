@@ -72,19 +72,22 @@ func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	signal.Ignore(syscall.SIGPIPE)
+	ctx, drain := context.WithCancel(cmd.Context())
+	defer drain()
 	go func() {
-		sig, grace := <-signals, stdioGrace
-		if sig == syscall.SIGTERM {
-			grace = cfg.DrainTimeout
+		var graceOver <-chan time.Time
+		sig := <-signals
+		if drain(); sig != syscall.SIGTERM {
+			graceOver = time.After(stdioGrace)
 		}
 		select {
-		case <-time.After(grace):
+		case <-graceOver:
 		case sig = <-signals:
 		}
 		exitBy(sig)
 	}()
 	env := tunnel.Env{Log: newLogger(&cfg.Common).Logger, Version: version()}
-	return tunnel.Stdio(context.Background(), cfg, env, target, os.Stdin, stdout{os.Stdout})
+	return tunnel.Stdio(ctx, cfg, env, target, os.Stdin, stdout{os.Stdout})
 }
 
 type stdout struct{ *os.File }

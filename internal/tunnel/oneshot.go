@@ -26,6 +26,8 @@ func (e *CutError) Error() string { return "the connection was cut: " + e.cause.
 // Stdio joins in and out to target, over a link of its own. It returns nil only
 // if both directions were finished, and else a [*LinkError], a [*wire.Refusal]
 // or a [*CutError]. See [relay.Pipe] for what becomes of in and out.
+//
+// The end of ctx stops it from connecting, or else starts the drain.
 func Stdio(ctx context.Context, cfg *config.Client, env Env, target endpoint.Addr, in io.Reader, out io.WriteCloser) error {
 	n := newNode(env)
 	link, failure := dialAny(ctx, cfg, n.Env, len(cfg.Servers) > 1)
@@ -33,7 +35,6 @@ func Stdio(ctx context.Context, cfg *config.Client, env Env, target endpoint.Add
 		return failure
 	}
 	defer link.sever()
-	defer context.AfterFunc(ctx, link.sever)()
 	t := n.newTrip(link.server.String(), endpoint.Stdio, netip.AddrPort{})
 	t.target = target
 	stream, _, err := request(ctx, link.session, wire.Message{Type: wire.Connect, Address: target.String()})
@@ -43,7 +44,11 @@ func Stdio(ctx context.Context, cfg *config.Client, env Env, target endpoint.Add
 	} else if err != nil {
 		return &CutError{err}
 	}
-	result := relay.Pipe(ctx, in, out, stream)
+	defer context.AfterFunc(ctx, func() {
+		time.AfterFunc(cfg.DrainTimeout, func() { n.cut(errDrainLimit) })
+	})()
+	defer context.AfterFunc(n.alive, link.sever)()
+	result := relay.Pipe(n.alive, in, out, stream)
 	t.report(zap.DebugLevel, "connection", result)
 	// Close delivers the end of the input, or else the reset.
 	if err := cmp.Or(result.Err, link.session.Close()); err != nil {

@@ -64,8 +64,11 @@ func (t *trip) report(level zapcore.Level, message string, r relay.Result) {
 	m.ConnectionsTotal.WithLabelValues(t.peer, t.mode.String(), string(r.End)).Inc()
 	m.Bytes.WithLabelValues(t.peer, "sent").Add(float64(r.Sent))
 	m.Bytes.WithLabelValues(t.peer, "received").Add(float64(r.Received))
-	t.node.Log.Log(level, message,
-		zap.String("peer", t.peer), zap.Stringer("mode", t.mode),
+	peer := zap.String("peer", t.peer)
+	if t.peer == "" { // a client's visitor that never got as far as a link
+		peer = zap.Skip()
+	}
+	t.node.Log.Log(level, message, peer, zap.Stringer("mode", t.mode),
 		known("from", t.from), known("listen", t.listen), known("target", t.target), known("dialled", t.dialled),
 		zap.Int64("sent", r.Sent), zap.Int64("received", r.Received), since(t.began),
 		zap.String("end", string(r.End)), zap.Error(r.Err))

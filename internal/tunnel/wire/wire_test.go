@@ -24,6 +24,7 @@ var examples = []struct {
 	hex string
 	msg Message
 }{
+	{"04 0009 02 0006 76312e302e30", Message{Type: Hello, Text: "v1.0.0"}},
 	{"01 0008 03 0005 64623a3830", Message{Type: Connect, Address: "db:80"}},
 	{"00 0004 01 0001 00", Message{Type: Reply}},
 	{"00 0009 01 0001 03 02 0002 6e6f", Message{Type: Reply, Status: Denied, Text: "no"}},
