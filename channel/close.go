@@ -2,11 +2,8 @@ package channel
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"net"
-	"os"
 	"time"
 )
 
@@ -23,7 +20,8 @@ const (
 var longAgo = time.Unix(1, 0)
 
 // CloseWrite tells the peer that we have finished writing: it reads [io.EOF]
-// after the data. Reading goes on, and Close must still be called.
+// after the data. Reading goes on, and Close must still be called. It fails if
+// the last Write did not get to its end.
 func (c *Conn) CloseWrite() error {
 	if err := c.awaitHandshake(context.Background(), &c.writeDeadline); err != nil {
 		return err
@@ -32,6 +30,9 @@ func (c *Conn) CloseWrite() error {
 	defer c.out.mu.Unlock()
 	if err := c.usable(&c.writeDeadline); err != nil {
 		return err
+	}
+	if c.out.short && !c.out.finished {
+		return errUnfinished
 	}
 	return c.out.finish(c.flush)
 }
@@ -55,6 +56,11 @@ func (out *writer) finish(send func() error) error {
 // deadline, the stream is unfinished and the peer reads [ErrTruncated]. The
 // same happens, and Close returns an error, if the peer does not read for four
 // seconds or by the write deadline.
+//
+// TCP resets a closed socket that still receives something, even the peer's
+// close record, and drops what it has not delivered; the peer then reads an
+// error. If the peer may still write or half-close, call CloseWrite and read to
+// the end first.
 func (c *Conn) Close() error {
 	c.mu.Lock()
 	if c.closed {
@@ -92,18 +98,20 @@ func (c *Conn) sayGoodbye(limit deadline) error {
 	defer timer.Stop()
 	_ = c.transport.SetDeadline(longAgo)
 
-	c.in.mu.Lock()
-	peerFinished := errors.Is(c.in.err, io.EOF)
-	c.in.mu.Unlock()
-
 	out := &c.out
 	out.mu.Lock()
 	defer out.mu.Unlock()
-	if out.err != nil || out.short && !out.finished || len(out.pending) > 0 && limit.expired() {
+	switch {
+	case out.short && !out.finished:
 		return nil // Write has reported it
+	case out.err != nil:
+		return fmt.Errorf("keyaknet: not all data was sent: %w", out.err)
+	case len(out.pending) > 0 && limit.expired():
+		return errNotReading
 	}
 	_ = c.transport.SetWriteDeadline(time.Time{})
 	err := out.finish(func() error { return out.send(c.transport) })
+	peerFinished := c.peerFinished.Load()
 	switch {
 	case err == nil:
 		if !peerFinished {
@@ -111,7 +119,7 @@ func (c *Conn) sayGoodbye(limit deadline) error {
 		}
 		return nil
 	case !timer.Stop():
-		return fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
+		return errNotReading
 	case peerFinished:
 		return nil // nobody is left to tell
 	}

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -151,4 +152,54 @@ func TestCloseWipesTheSecrets(t *testing.T) {
 	}
 	_, err := state.ExportKeyingMaterial("late", nil, 1)
 	wantErr(t, "exporter", err, net.ErrClosed)
+}
+
+func TestACutOneWayEndsTheOtherWayToo(t *testing.T) {
+	client, server := connect(t, testnet.Link{})
+	must(client.Write([]byte("part")))
+	_ = wireOf(client).CloseWrite()
+	_, err := io.Copy(server, server)
+	wantErr(t, "echo", err, ErrTruncated)
+	server.Close()
+	wantData(t, client, []byte("part"), ErrTruncated)
+}
+
+func TestCloseWriteRefusesAnUnfinishedStream(t *testing.T) {
+	client, server := connect(t, testnet.Link{})
+	_ = client.SetWriteDeadline(longAgo)
+	wantErr(t, "Write", write(client, []byte("rest")), os.ErrDeadlineExceeded)
+	_ = client.SetWriteDeadline(time.Time{})
+	wantErr(t, "CloseWrite", client.CloseWrite(), errUnfinished)
+	wantErr(t, "finishing", errors.Join(write(client, []byte("rest")), client.CloseWrite()), nil)
+	wantData(t, server, []byte("rest"), nil)
+}
+
+func TestCloseReportsAResumedWriteThatFailed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		client, server := connect(t, testnet.Link{Buffer: 2000})
+		_ = client.SetWriteDeadline(time.Now().Add(time.Second))
+		wantErr(t, "Write", write(client, make([]byte, 5000)), os.ErrDeadlineExceeded)
+		server.Close()
+		_ = client.SetWriteDeadline(time.Time{})
+		synctest.Wait()
+		wantErr(t, "Close", client.Close(), syscall.EPIPE)
+	})
+}
+
+// timeless is a transport without deadlines, as an SSH channel is.
+type timeless struct{ net.Conn }
+
+func (timeless) SetDeadline(time.Time) error      { return errors.ErrUnsupported }
+func (timeless) SetWriteDeadline(time.Time) error { return errors.ErrUnsupported }
+
+func TestCloseIsCleanOnATransportWithoutDeadlines(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := testnet.Pipe(testnet.Link{})
+		client, server := connectOver(t, timeless{a}, b)
+		read := async(func() error { return readByte(client) })
+		synctest.Wait()
+		wantErr(t, "Close", client.Close(), nil)
+		wantErr(t, "blocked Read", read(), net.ErrClosed)
+		wantData(t, server, nil, nil)
+	})
 }

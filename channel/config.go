@@ -56,13 +56,15 @@ type Config struct {
 	// HandshakeTimeout limits a handshake. The default is 10 seconds.
 	HandshakeTimeout time.Duration
 
-	// Logger gets handshakes at debug level, and a sample of a listener's
-	// failed ones as warnings. Without it nothing is logged.
+	// Logger gets handshakes at debug level, and a listener's failed ones as
+	// warnings. A listener logs each message at most five times a second.
+	// Without a Logger nothing is logged.
 	Logger *zap.Logger
 
 	// GetConfig lets a server change keys and peers while it runs. If set, it
 	// is called for each connection, and the fields from Key to NextProtos are
-	// taken from its result. A nil result fails that handshake.
+	// taken from its result; here they must be empty. A nil result fails that
+	// handshake.
 	GetConfig func() *Config
 
 	// MaxHandshakes caps the connections that a listener holds before Accept
@@ -110,14 +112,16 @@ func (c *Config) check(isClient bool) error {
 		return errors.New("keyaknet: Config.HandshakeTimeout and MaxHandshakes cannot be negative; use zero for the default")
 	case isClient:
 		return c.forHandshake().CheckClient()
-	case c.GetConfig != nil:
-		return nil // each result is checked by its handshake
+	case c.GetConfig == nil:
+		return c.forHandshake().CheckServer()
+	case c.Key != nil || c.VerifyPeer != nil || len(c.OldKeys)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
+		return errors.New("keyaknet: beside Config.GetConfig, the fields from Key to NextProtos would be ignored; set them in its result")
 	}
-	return c.forHandshake().CheckServer()
+	return nil // each result is checked by its handshake
 }
 
 func (c *Config) logger() *zap.Logger {
-	if c.Logger == nil {
+	if c == nil || c.Logger == nil {
 		return zap.NewNop()
 	}
 	return c.Logger

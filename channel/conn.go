@@ -18,6 +18,7 @@ type Conn struct {
 	isClient       bool
 
 	received           atomic.Uint64 // see BytesReceived
+	peerFinished       atomic.Bool   // its close record has been read
 	writeDeadlineMoves atomic.Uint32 // how often the transport has got a new one
 
 	// mu guards the fields down to changed. It is never held across a read or

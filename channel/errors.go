@@ -51,6 +51,8 @@ type UntrustedPeerError = handshake.UntrustedPeerError
 
 var (
 	errWriteClosed = fmt.Errorf("keyaknet: write after CloseWrite: %w", net.ErrClosed)
+	errUnfinished  = errors.New("keyaknet: the last Write did not get to its end; write the rest before CloseWrite, or Close")
+	errNotReading  = fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
 	errNoHandshake = errors.New("keyaknet: the handshake is not complete")
 	errNoConfig    = errors.New("keyaknet: the config is nil; it needs at least Peers or VerifyPeer")
 )

@@ -43,7 +43,7 @@ func (c *Conn) awaitHandshake(ctx context.Context, deadlines ...*deadline) error
 		}
 		if !c.started {
 			c.started = true
-			go c.runHandshake(c.transport)
+			go c.runHandshake(c.transport, c.cfg.logger())
 		}
 		var first deadline
 		for _, d := range deadlines {
@@ -80,7 +80,7 @@ func (c *Conn) waitForChange(ctx context.Context, limit time.Time) {
 
 // runHandshake performs the handshake over rw, which is the transport or a thin
 // wrapper of it, and leaves the outcome in c.
-func (c *Conn) runHandshake(rw io.ReadWriter) {
+func (c *Conn) runHandshake(rw io.ReadWriter, log *zap.Logger) {
 	if err := c.cfg.check(c.isClient); err != nil {
 		c.fail(err)
 		return
@@ -89,7 +89,6 @@ func (c *Conn) runHandshake(rw io.ReadWriter) {
 	timer := time.AfterFunc(limit, func() { c.abortHandshake(handshakeTimeoutError{limit}) })
 	result, err := c.exchange(rw)
 	timer.Stop()
-	log := c.cfg.logger()
 	if err != nil {
 		log.Debug("handshake failed", zap.Error(err))
 		c.fail(err)

@@ -133,7 +133,7 @@ func (l *listener) admit(transport net.Conn) {
 	conn.started = true
 	guest := l.lobby.watch(conn)
 	unwatch := context.AfterFunc(l.ctx, func() { conn.abortHandshake(net.ErrClosed) })
-	conn.runHandshake(guest)
+	conn.runHandshake(guest, l.log)
 	unwatch()
 	guest.settle()
 
@@ -149,7 +149,7 @@ func (l *listener) admit(transport net.Conn) {
 	default:
 		// Each message is sampled by itself, so scanners cannot drown the line
 		// that gives a key to add.
-		message := "handshake failed"
+		message := "client dropped"
 		if _, ok := errors.AsType[*UntrustedPeerError](err); ok {
 			message = "client refused"
 		}

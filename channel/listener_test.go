@@ -69,7 +69,7 @@ func wantPromptVisit(t *testing.T, network *testnet.Listener, limit time.Duratio
 func TestStrangersHoldNobodyUp(t *testing.T) {
 	for _, silent := range []int{100, 8000} {
 		synctest.Test(t, func(t *testing.T) {
-			core, logs := observer.New(zap.InfoLevel)
+			core, logs := observer.New(zap.DebugLevel)
 			cfg := serverConfig()
 			cfg.Logger = zap.New(core)
 			network := testnet.Listen(testnet.Link{Delay: 20 * time.Millisecond})
@@ -90,7 +90,8 @@ func TestStrangersHoldNobodyUp(t *testing.T) {
 					t.Fatal("a stranger was not dropped in time")
 				}
 			}
-			if n := logs.Len(); n > 3*logBurst+1 || logs.FilterMessage("client refused").Len() != 1 {
+			// Strangers leave in three different seconds, and each has two messages.
+			if n := logs.Len(); n > 6*logBurst+2 || logs.FilterMessage("client refused").Len() != 1 {
 				t.Errorf("%d log lines, or none with the key to add", n)
 			}
 		})
@@ -121,6 +122,8 @@ func TestRealClientsPastTheCapAllGetIn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		cfg := serverConfig()
 		cfg.MaxHandshakes = 4
+		// The server's own slowness is no fault of theirs.
+		cfg.Peers, cfg.VerifyPeer = nil, func(PublicKey) error { time.Sleep(3 * silentGrace); return nil }
 		network := testnet.Listen(testnet.Link{Delay: 80 * time.Millisecond})
 		echoAll(t, NewListener(network, cfg))
 		var visits []func() error
@@ -192,7 +195,10 @@ func TestClosingTheListenerCutsWhatItHolds(t *testing.T) {
 }
 
 func TestListenerReportsABadConfig(t *testing.T) {
-	for _, cfg := range []*Config{nil, {Key: serverKey}, {VerifyPeer: AnyPeer}, {Key: serverKey, VerifyPeer: AnyPeer, MaxHandshakes: -1}} {
+	for _, cfg := range []*Config{
+		nil, {Key: serverKey}, {VerifyPeer: AnyPeer}, {Key: serverKey, VerifyPeer: AnyPeer, MaxHandshakes: -1},
+		{GetConfig: serverConfig, PSK: make([]byte, 32)},
+	} {
 		_, listenErr := Listen("tcp", "127.0.0.1:0", cfg)
 		_, acceptErr := NewListener(testnet.Listen(testnet.Link{}), cfg).Accept()
 		if listenErr == nil || acceptErr == nil {

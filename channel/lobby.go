@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -32,11 +33,14 @@ type lobby struct {
 }
 
 // A guest is a connection in its handshake, and the transport for that
-// handshake, so that it sees when the server first answers.
+// handshake, so that it sees whose turn it is.
 type guest struct {
-	conn  *Conn
-	lobby *lobby
-	queue *list.List // nil once it can no longer be evicted
+	conn    *Conn
+	lobby   *lobby
+	next    *list.List  // the queue to join at the next Read, if any
+	awaited atomic.Bool // we are in Read; if not, we are the slow end
+
+	queue *list.List // nil while it cannot be evicted
 	place *list.Element
 	since time.Time
 }
@@ -93,23 +97,22 @@ func (l *lobby) evict() bool {
 	return g != nil
 }
 
+// overdue returns the oldest guest past its grace that we are waiting for.
 func overdue(queue *list.List, grace time.Duration) *guest {
-	if oldest := queue.Front(); oldest != nil {
-		if g := oldest.Value.(*guest); time.Since(g.since) >= grace {
+	for place := queue.Front(); place != nil; place = place.Next() {
+		switch g := place.Value.(*guest); {
+		case time.Since(g.since) < grace:
+			return nil
+		case g.awaited.Load():
 			return g
 		}
 	}
 	return nil
 }
 
-// watch starts the clock for conn. It is called just before the first read, so
-// that our own delays under load are not held against the client.
+// watch returns the transport for the handshake of conn.
 func (l *lobby) watch(conn *Conn) *guest {
-	g := &guest{conn: conn, lobby: l}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	g.moveTo(&l.silent)
-	return g
+	return &guest{conn: conn, lobby: l, next: &l.silent}
 }
 
 // moveTo puts g at the back of queue, or in none. g.lobby.mu is held.
@@ -122,20 +125,28 @@ func (g *guest) moveTo(queue *list.List) {
 	}
 }
 
-// settle ends the watch.
-func (g *guest) settle() {
+func (g *guest) join(queue *list.List) {
 	g.lobby.mu.Lock()
 	defer g.lobby.mu.Unlock()
-	g.moveTo(nil)
+	g.moveTo(queue)
 }
 
-func (g *guest) Read(p []byte) (int, error) { return g.conn.transport.Read(p) }
+// settle ends the watch.
+func (g *guest) settle() { g.join(nil) }
+
+// Read starts the clock when we first wait for a flight, so that our own delays
+// are not held against the client, and dribbling bytes gains it nothing.
+func (g *guest) Read(p []byte) (int, error) {
+	if g.next != nil {
+		g.join(g.next)
+		g.next = nil
+	}
+	g.awaited.Store(true)
+	defer g.awaited.Store(false)
+	return g.conn.transport.Read(p)
+}
 
 func (g *guest) Write(p []byte) (int, error) {
-	g.lobby.mu.Lock()
-	if g.queue == &g.lobby.silent {
-		g.moveTo(&g.lobby.answered)
-	}
-	g.lobby.mu.Unlock()
+	g.next = &g.lobby.answered
 	return g.conn.transport.Write(p)
 }

@@ -35,7 +35,7 @@ type reader struct {
 
 // Read reads data that has been authenticated. It returns [io.EOF] only after
 // the peer's Close or CloseWrite; any other end is [ErrTruncated], [ErrForged]
-// or the transport's own error.
+// or the transport's own error, and ends the connection in both directions.
 func (c *Conn) Read(p []byte) (int, error) {
 	if err := c.awaitHandshake(context.Background(), &c.readDeadline); err != nil || len(p) == 0 {
 		return 0, err
@@ -50,7 +50,9 @@ func (c *Conn) Read(p []byte) (int, error) {
 	if len(in.raw) == 0 && len(in.plain) == 0 {
 		in.release()
 	}
-	if err != nil && !errors.Is(err, io.EOF) {
+	if errors.Is(err, io.EOF) {
+		c.peerFinished.Store(true)
+	} else if err != nil {
 		c.fail(err)
 	}
 	if n > 0 {
@@ -100,6 +102,8 @@ func (c *Conn) awaitInput() error {
 			}
 			in.err = err
 			in.release()
+			// Whatever we answer to a cut stream must not end cleanly either.
+			c.fail(err)
 		}
 	}
 	return in.err

@@ -3,6 +3,7 @@ package handshake
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/keyaknet/keyaknet/keyak"
@@ -74,8 +75,12 @@ func (c *Config) verify(peer PublicKey) error {
 	if c.VerifyPeer == nil {
 		return &UntrustedPeerError{Key: peer}
 	}
-	if err := c.VerifyPeer(peer); err != nil {
-		return &UntrustedPeerError{Key: peer, Err: err}
+	err := c.VerifyPeer(peer)
+	if err == nil {
+		return nil
 	}
-	return nil
+	if errors.Is(err, io.EOF) { // from a prompt, say; Read must not pass it on
+		err = errors.New(err.Error())
+	}
+	return &UntrustedPeerError{Key: peer, Err: err}
 }

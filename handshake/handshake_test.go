@@ -113,7 +113,11 @@ func TestVerifyPeer(t *testing.T) {
 		if !errors.Is(s.err, verdict) || !errors.Is(c.err, ErrRefused) || strings.Contains(c.err.Error(), "private") {
 			t.Errorf("client: %v\nserver: %v", c.err, s.err)
 		}
-		verdict, c.Key = nil, nil
+		verdict = io.EOF
+		if _ = shake(c, s); s.err == nil || errors.Is(s.err, io.EOF) {
+			t.Errorf("a refusal with io.EOF became %v", s.err)
+		}
+		verdict, c.Key, asked = nil, nil, asked[:1]
 		check(t, shake(c, s))
 		check(t, shake(c, s))
 		if len(asked) != 3 || asked[0] != clientKey.Public() || asked[1] == asked[2] || asked[2] != s.result.Peer {

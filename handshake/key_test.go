@@ -87,6 +87,7 @@ func TestBadKeysNameTheFaultAndQuoteNothing(t *testing.T) {
 	private := func(text string) error { _, err := ParsePrivateKey([]byte(text)); return err }
 	public := func(text string) error { _, err := ParsePublicKey(text); return err }
 	shared := func(text string) error { _, err := ParsePSK([]byte(text)); return err }
+	load := func(path string) error { _, err := LoadPrivateKey(path); return err }
 	for _, test := range []struct {
 		err  error
 		want string
@@ -104,6 +105,8 @@ func TestBadKeysNameTheFaultAndQuoteNothing(t *testing.T) {
 		{private(strings.ReplaceAll(alicePEM, "PRIVATE", "OPENSSH PRIVATE")), "keygen"},
 		{private("\xff\xfed\x00w"), "middle of a character"},
 		{private(aliceBase64 + "\xe9"), "UTF-8"},
+		{load(alicePEM[:80]), "not the path"},
+		{load(aliceBase64), "not the path"},
 		{public(alicePEM), "this is a private key"},
 		{public(aliceDER), "private key file"},
 		{public("ssh-ed25519 AAAAC3Nz me@host"), "SSH key"},

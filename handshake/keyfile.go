@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 )
 
 // maxKeyFile stops a wrong path, such as a device, from being read for ever.
@@ -16,6 +17,10 @@ const maxKeyFile = 64 << 10
 func LoadPrivateKey(path string) (*PrivateKey, error) {
 	f, err := os.Open(path)
 	if err != nil {
+		// The error would quote the path.
+		if _, parseErr := ParsePrivateKey([]byte(path)); parseErr == nil || strings.Contains(path, privateLabel) {
+			return nil, errors.New("keyaknet: got the text of a key, not the path of its file; use ParsePrivateKey for that")
+		}
 		return nil, err
 	}
 	file, err := io.ReadAll(io.LimitReader(f, maxKeyFile+1))

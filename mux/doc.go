@@ -15,8 +15,9 @@
 //	256 KiB × open streams + Config.WindowBudget
 //
 // bytes, in buffers of up to about twice that size. Config.MaxStreams caps the
-// streams. A peer that asks for 65,536 answers (to pings, or new streams) while
-// it reads none loses the session.
+// streams. Writes wait once about 1 MiB is queued for the connection. A peer that
+// asks for 65,536 answers (to pings, new streams or data) while it reads none
+// loses the session.
 //
 // # How it uses yamux
 //

@@ -32,7 +32,7 @@ var (
 var (
 	errProtocol    = errors.New("the peer broke the yamux protocol")
 	errWriteClosed = fmt.Errorf("mux: write after CloseWrite: %w", net.ErrClosed)
-	errShutdown    = fmt.Errorf("mux: the session is shutting down: %w", net.ErrClosed)
+	errUnfinished  = errors.New("mux: the last Write did not get to its end; write the rest before CloseWrite, or Reset")
 )
 
 func protocolError(detail string) error {

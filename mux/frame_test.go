@@ -105,6 +105,24 @@ func TestUnacceptedStreamsAreBoundedEvenIfReset(t *testing.T) {
 	})
 }
 
+func TestShortAnswersThatNobodyReadsAreBounded(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		s, peer := rawPeer(t)
+		go func() {
+			for st, err := s.Accept(); err == nil; st, err = s.Accept() {
+				go func() { _, _ = write(st, make([]byte, sparseSize)), st.Close() }()
+			}
+		}()
+		for i := range uint32(2000) {
+			must(peer.Write(frame(signal(2*i+1, flagSYN))))
+			synctest.Wait()
+		}
+		if queued := len(s.out.queue); queued > 1<<20 {
+			t.Errorf("%d bytes are queued", queued)
+		}
+	})
+}
+
 // scripted is a connection that reads a script, and whose writes vanish.
 type scripted struct {
 	*testnet.Conn

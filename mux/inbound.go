@@ -37,11 +37,9 @@ type inbound struct {
 	inFrame bool
 
 	handed     header  // the frame that yamux is reading
-	handedTo   *Stream // its stream; nil if there is no such frame
+	handedTo   *Stream // its stream, or nil; guarded by the session's lock
 	head, body []byte  // what yamux has not read of it
 	scratch    [headerSize]byte
-
-	accepting bool // a stream is on its way to the backlog; guarded by the session's lock
 }
 
 func (in *inbound) Read(p []byte) (int, error) {
@@ -152,7 +150,7 @@ func (in *inbound) continueFrame() error {
 	s, h := in.session, &in.frame
 	if h.take(flagSYN) {
 		st, err := s.admit(h.stream)
-		if in.accepting = st != nil; in.accepting {
+		if st != nil {
 			in.hand(st, signal(h.stream, flagSYN), nil)
 		}
 		return err
@@ -232,7 +230,6 @@ func (in *inbound) commit() error {
 		s.mu.Unlock()
 		inner, err := s.yamux.AcceptStream() // it is there, so this does not wait
 		s.mu.Lock()
-		in.accepting = false
 		if err != nil {
 			return err
 		}

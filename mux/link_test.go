@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -121,6 +122,45 @@ func TestWindowShrinksForASlowReader(t *testing.T) {
 			t.Errorf("the window grew to %d, and then fell to %d", grown, now)
 		}
 	})
+}
+
+// A buffer that has once been large must not outlive its share of the budget,
+// even on a stream that never goes idle.
+func TestBuffersShrinkWithTheirWindows(t *testing.T) {
+	for name, keepsUp := range map[string]bool{"reader keeps up": true, "reader lags": false} {
+		t.Run(name, func(t *testing.T) {
+			bubble(t, func(t *testing.T) {
+				p := newPair(t, longFatLink, nil)
+				a, b := p.open()
+				chunk := make([]byte, initialWindow)
+				before := testnet.LiveHeap()
+				var slow atomic.Bool
+				var writer sync.WaitGroup
+				defer writer.Wait()
+				defer a.Close()
+				writer.Go(func() {
+					for write(a, chunk) == nil {
+						if keepsUp && slow.Load() {
+							time.Sleep(2 * time.Second)
+						}
+					}
+				})
+				rate(b, 30<<20)
+				time.Sleep(time.Second)
+				large := testnet.LiveHeap() - before
+				slow.Store(true)
+				for range 150 {
+					if rate(b, initialWindow); !keepsUp {
+						time.Sleep(time.Second)
+					}
+				}
+				synctest.Wait()
+				if now := testnet.LiveHeap() - before; large < 6<<20 || now > 2<<20 || p.server.spare < p.server.cfg.WindowBudget-initialWindow {
+					t.Errorf("held %d bytes, and now %d, with %d of the budget spare", large, now, p.server.spare)
+				}
+			})
+		})
+	}
 }
 
 func TestWindowsShareTheBudget(t *testing.T) {

@@ -41,7 +41,7 @@ func (s *Session) watchLink() {
 			s.sendPing()
 		}
 		for _, st := range s.streams {
-			st.shrinkIfIdle()
+			st.freeIfIdle()
 		}
 		s.mu.Unlock()
 	}

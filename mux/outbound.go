@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -17,8 +18,10 @@ const (
 	batchTime     = 10 * time.Millisecond
 
 	// A write of up to sparseSize, from a stream that has nothing else in the
-	// batch, does not wait its turn behind bulk data.
-	sparseSize = 2 << 10
+	// batch, does not wait its turn behind bulk data, unless the batch has
+	// reached sparseLimit.
+	sparseSize  = 2 << 10
+	sparseLimit = 2 * largestBatch
 
 	// maxAnswers caps the frames that the peer can make us queue by asking.
 	maxAnswers = 1 << 16
@@ -42,12 +45,13 @@ type outbound struct {
 	load     int       // bulk data admitted to this batch
 	promised int       // data admitted, still on its way through yamux
 	waiting  []*Stream // for their turn, oldest first
+	unsent   int       // data admitted that the connection has not taken
+	queued   int       // the part of it that is in queue
 
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
 	finishing bool // sendLoop is to end once the queue is empty
-	flushed   bool // it has sent everything
 	shut      bool // frames are dropped
 }
 
@@ -88,7 +92,7 @@ func (o *outbound) refuse(stream uint32) {
 // admit returns how many of want bytes st may send now. If none, st is in line,
 // and is woken when it is first; it must call admit again, or withdraw.
 func (o *outbound) admit(st *Stream, want int) int {
-	if want > sparseSize || st.batch == o.batch {
+	if want > sparseSize || st.batch == o.batch || len(o.queue)+o.promised >= sparseLimit {
 		want = min(want, o.limit/2)
 		if len(o.waiting) > 0 && o.waiting[0] != st || o.load+want > o.limit {
 			if !st.inLine {
@@ -102,6 +106,7 @@ func (o *outbound) admit(st *Stream, want int) int {
 	o.withdraw(st)
 	st.batch = o.batch
 	o.promised += want
+	o.unsent += want
 	return want
 }
 
@@ -181,6 +186,7 @@ func (l *link) Write(p []byte) (int, error) {
 	case h.kind == typeData:
 		l.data = header{}
 		s.out.promised -= len(p)
+		s.out.queued += len(p)
 		s.out.put(h, p)
 	case h.kind != typeWindowUpdate:
 		s.out.put(h, nil)
@@ -199,7 +205,7 @@ func (s *Session) sendLoop() {
 	if err == nil {
 		half, ok := s.conn.(interface{ CloseWrite() error })
 		if !ok {
-			s.sever(errShutdown) // the peer can be told in no other way
+			s.sever(net.ErrClosed) // the peer can be told in no other way
 			return
 		}
 		if isClosed(s.severed) {
@@ -222,11 +228,11 @@ func (s *Session) sendBatches() error {
 	for {
 		batch, borrowed := s.out.next()
 		if batch == nil {
-			s.out.flushed, s.out.shut = !s.out.shut, true
+			s.out.shut = true
 			return nil
 		}
-		began := time.Now()
-		s.out.lastSent = began
+		began, data := time.Now(), s.out.queued
+		s.out.lastSent, s.out.queued = began, 0
 		s.mu.Unlock()
 		_, err := bufpool.WriteAll(s.conn, batch)
 		took := time.Since(began)
@@ -235,6 +241,7 @@ func (s *Session) sendBatches() error {
 		if err != nil {
 			return err
 		}
+		s.out.unsent -= data
 		s.out.pace(len(batch), took)
 	}
 }

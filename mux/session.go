@@ -156,11 +156,13 @@ func (s *Session) Accept() (net.Conn, error) {
 }
 
 // AcceptStream returns the next stream that the peer has opened. Streams that
-// arrived before the link ended, or before Shutdown, are still returned.
+// arrived before the link ended, or before Shutdown, are still returned. During
+// a Shutdown it fails only once the streams have drained, since a server such as
+// http.Serve answers that failure with Close.
 func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.await(ctx, func() bool { return len(s.backlog) > 0 || s.err != nil || s.leaving && !s.in.accepting })
+	err := s.await(ctx, func() bool { return len(s.backlog) > 0 || s.err != nil })
 	switch {
 	case err != nil:
 		return nil, err
@@ -171,10 +173,8 @@ func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 		s.backlog[0] = nil
 		s.backlog = s.backlog[1:]
 		return st, nil
-	case s.err != nil:
-		return nil, s.err
 	}
-	return nil, errShutdown
+	return nil, s.err
 }
 
 // await waits until ready or the end of ctx. s.mu is held.

@@ -117,8 +117,8 @@ func TestShutdownDrains(t *testing.T) {
 			_, err := s.Open(t.Context())
 			wantErr(t, "Open", err, ErrGoingAway)
 		}
-		_, err := p.server.Accept()
-		wantErr(t, "Accept", err, net.ErrClosed)
+		// This is what http.Serve does.
+		served := async(func() error { defer p.server.Close(); _, err := p.server.Accept(); return err })
 
 		time.Sleep(time.Hour)
 		data := testnet.Data(1, 1<<20)
@@ -126,6 +126,9 @@ func TestShutdownDrains(t *testing.T) {
 		wantData(t, a, data, nil)
 		wantErr(t, "Write", sent(), nil)
 		wantErr(t, "Shutdown", shutDown(), nil)
+		wantErr(t, "Accept", served(), net.ErrClosed)
+		wantErr(t, "Shutdown after the end", p.server.Shutdown(t.Context()), net.ErrClosed)
+		wantErr(t, "Close after the end", p.server.Close(), net.ErrClosed)
 	})
 }
 
@@ -140,12 +143,27 @@ func TestShutdownCutsWhenItsContextEnds(t *testing.T) {
 	})
 }
 
-func TestShutdownReportsALinkLostMeanwhile(t *testing.T) {
+func TestShutdownReportsStreamsThatWereCutMeanwhile(t *testing.T) {
+	for want, cut := range map[error]func(*pair){
+		ErrLinkLost:   func(p *pair) { _ = p.wire.Close() },
+		net.ErrClosed: func(p *pair) { p.server.Close() },
+	} {
+		bubble(t, func(t *testing.T) {
+			p := newPair(t, testnet.Link{}, nil)
+			p.open()
+			time.AfterFunc(time.Second, func() { cut(p) })
+			wantErr(t, "Shutdown", p.server.Shutdown(t.Context()), want)
+		})
+	}
+}
+
+func TestCloseReportsDataThatALostLinkKeptBack(t *testing.T) {
 	bubble(t, func(t *testing.T) {
-		p := newPair(t, testnet.Link{}, nil)
-		p.open()
-		time.AfterFunc(time.Second, func() { _ = p.wire.Close() })
-		wantErr(t, "Shutdown", p.server.Shutdown(t.Context()), ErrLinkLost)
+		p := newPair(t, testnet.Link{Rate: 1000, Buffer: 1000}, nil)
+		st, _ := p.open()
+		wantErr(t, "writing", errors.Join(write(st, make([]byte, 8000)), st.Close()), nil)
+		time.AfterFunc(time.Second, func() { p.server.conn.Close() })
+		wantErr(t, "Close", p.client.Close(), ErrLinkLost)
 	})
 }
 

@@ -19,29 +19,37 @@ const (
 	closeLimit   = 30 * time.Second
 )
 
-var errUndelivered = fmt.Errorf("mux: closed before all data was sent, since the peer is not reading: %w", os.ErrDeadlineExceeded)
+var (
+	errNotReading = fmt.Errorf("mux: closed before all data was sent, since the peer is not reading: %w", os.ErrDeadlineExceeded)
+	errUnsent     = linkLost(errors.New("it ended before all data was sent"))
+)
 
 // Close ends the session and closes the connection. What has been written is
-// delivered first; streams that are still open read an error at both ends.
+// sent first, and it is an error if that fails. Streams that are still open read
+// an error at both ends.
 //
 // It returns when the peer has closed too, or has been silent for five seconds,
 // and after 30 seconds at the latest. To cut a session at once, close its
 // connection.
 func (s *Session) Close() error {
-	ctx, cancel := context.WithTimeoutCause(context.Background(), closeLimit, errUndelivered)
+	ctx, cancel := context.WithTimeoutCause(context.Background(), closeLimit, errNotReading)
 	defer cancel()
 	return s.close(ctx)
 }
 
 // Shutdown refuses new streams, tells the peer, waits until each open stream is
 // closed or over, and closes the session. If ctx ends first, it cuts the
-// session and returns the context's error. If the link is lost with streams
-// open, it returns that error.
+// session and returns the context's error. If a lost link or a Close cuts open
+// streams meanwhile, it returns that error.
 func (s *Session) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
+	if s.closed {
+		s.mu.Unlock()
+		return net.ErrClosed
+	}
 	s.goAway()
 	err := s.await(ctx, func() bool { return s.ours+s.theirs == 0 || s.err != nil })
-	if err == nil && !s.closed && s.anyUnfinished() {
+	if err == nil && s.anyUnfinished() {
 		err = s.err
 	}
 	if err == nil && s.err != nil {
@@ -49,7 +57,8 @@ func (s *Session) Shutdown(ctx context.Context) error {
 		err = s.await(ctx, func() bool { return s.ours+s.theirs == 0 || s.closed })
 	}
 	s.mu.Unlock()
-	if closeErr := s.close(ctx); err == nil {
+	// A server may well call Close as soon as its Accept fails.
+	if closeErr := s.close(ctx); err == nil && !errors.Is(closeErr, net.ErrClosed) {
 		err = closeErr
 	}
 	return err
@@ -75,7 +84,7 @@ func (s *Session) goAway() {
 
 func (s *Session) close(ctx context.Context) error {
 	s.mu.Lock()
-	first := !s.closed
+	again, alive := s.closed, s.err == nil
 	s.goAway()
 	s.closed = true
 	s.end(net.ErrClosed)
@@ -83,35 +92,37 @@ func (s *Session) close(ctx context.Context) error {
 	s.out.finish()
 	s.mu.Unlock()
 
-	err := s.linger(ctx)
+	ifUnsent := s.linger(ctx)
 	s.sever(net.ErrClosed)
 	<-s.stopped
-	if !first {
-		return nil
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case again:
+		return net.ErrClosed
+	case alive && s.out.unsent > 0:
+		return ifUnsent
 	}
-	return err
+	return nil
 }
 
 // linger waits for the peer to close its end. Closing ours any sooner would let
 // the peer's next frame draw a TCP reset, which destroys data still under way.
+// It returns what to blame if there is data that was not sent.
 func (s *Session) linger(ctx context.Context) error {
 	check := time.NewTicker(lingerCheck)
 	defer check.Stop()
 	for watch := (silence{session: s}); ; {
 		select {
 		case <-s.severed:
-			return nil
+			return errUnsent
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-check.C:
 		}
 		if watch.check() == lingerChecks {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if !s.out.flushed {
-				return errUndelivered
-			}
-			return nil
+			return errNotReading
 		}
 	}
 }

@@ -28,7 +28,7 @@ type Stream struct {
 	buffered int // in yamux's buffer, and not claimed by a Read
 	claimed  int // being copied out by a Read
 	gotFIN   bool
-	usage    bufferUsage
+	active   bool // see freeIfIdle
 
 	writable waiter
 	credit   int64  // what the peer lets us send

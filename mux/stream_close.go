@@ -4,7 +4,7 @@ import "net"
 
 // CloseWrite tells the peer that we have finished writing: it reads [io.EOF]
 // after the data. Reading goes on, with no time limit. A Write that is under
-// way finishes first.
+// way ends first; if the last one did not get to its end, CloseWrite fails.
 func (st *Stream) CloseWrite() error {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
@@ -16,6 +16,9 @@ func (st *Stream) CloseWrite() error {
 	}
 	if err := st.broken(); err != nil {
 		return err
+	}
+	if st.short {
+		return errUnfinished
 	}
 	st.sendFIN()
 	st.releaseIfOver()
@@ -91,6 +94,7 @@ func (st *Stream) releaseIfOver() {
 	if st.inner == nil || !st.gotFIN && !reset || st.buffered+st.claimed > 0 {
 		return
 	}
+	st.freeBuffer()
 	st.window.retire(st.session)
 	// A Write that is inside yamux holds a promise to the session; it is kept
 	// only while yamux knows the stream.

@@ -34,8 +34,11 @@ func (st *Stream) Read(p []byte) (int, error) {
 	}
 	if !st.gotFIN && st.broken() == nil {
 		if credit := st.window.consumed(s, n, st.buffered == 0); credit > 0 {
-			s.out.put(header{kind: typeWindowUpdate, stream: st.id, length: uint32(credit)}, nil)
+			s.out.answer(header{kind: typeWindowUpdate, stream: st.id, length: uint32(credit)})
 		}
+	}
+	if st.window.peak > st.window.size {
+		st.freeBuffer()
 	}
 	st.releaseIfOver()
 	return n, nil
@@ -76,27 +79,24 @@ func (st *Stream) gotData(n int) {
 		return
 	}
 	st.buffered += n
-	st.usage = bufferBusy
+	st.window.peak = max(st.window.peak, st.buffered+st.claimed)
+	st.active = true
 	st.readable.wake()
 }
 
-// bufferUsage is the recent history of yamux's receive buffer, which keeps its
-// peak size until it is told to shrink.
-type bufferUsage uint8
-
-const (
-	bufferNone bufferUsage = iota
-	bufferQuiet
-	bufferBusy
-)
-
-// shrinkIfIdle frees an empty buffer that has had no data since the last call.
-func (st *Stream) shrinkIfIdle() {
-	switch {
-	case st.usage == bufferBusy:
-		st.usage = bufferQuiet
-	case st.usage == bufferQuiet && st.inner != nil && st.buffered+st.claimed == 0:
+// freeBuffer drops yamux's receive buffer, if it is empty.
+func (st *Stream) freeBuffer() {
+	if st.window.peak > 0 && st.inner != nil && st.buffered+st.claimed == 0 && st.session.in.handedTo != st {
 		st.inner.Shrink()
-		st.usage = bufferNone
+		st.window.peak = 0
+		st.window.charge(st.session)
 	}
+}
+
+// freeIfIdle frees the buffer if no data has come since the last call.
+func (st *Stream) freeIfIdle() {
+	if !st.active {
+		st.freeBuffer()
+	}
+	st.active = false
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -114,6 +115,19 @@ func TestCloseInterruptsCallsAndCutsAnUnfinishedWrite(t *testing.T) {
 		for _, call := range calls {
 			wantErr(t, "blocked call", call(), net.ErrClosed)
 		}
+		wantData(t, b, data[:initialWindow], ErrReset)
+	})
+}
+
+func TestAnUnfinishedWriteNeverEndsCleanly(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		a, b := newPair(t, testnet.Link{}, nil).open()
+		data := testnet.Data(1, 1<<20)
+		_ = a.SetWriteDeadline(time.Now().Add(time.Second))
+		wantErr(t, "Write", write(a, data), os.ErrDeadlineExceeded)
+		_ = a.SetWriteDeadline(time.Time{})
+		wantErr(t, "CloseWrite", a.CloseWrite(), errUnfinished)
+		a.Close()
 		wantData(t, b, data[:initialWindow], ErrReset)
 	})
 }

@@ -23,6 +23,11 @@ type window struct {
 	open  int // what the peer may still send
 	spent int // read, and not yet credited back
 
+	// yamux's buffer stays as large as it has ever been, so the budget is charged
+	// for the greater of size and peak.
+	peak    int // the most data held since the buffer was last freed
+	charged int
+
 	// The size is judged each time that a whole window has been read.
 	lapStart time.Time
 	lapBytes int
@@ -38,7 +43,8 @@ func newWindow() window {
 func (w *window) consumed(s *Session, n int, dry bool) (credit int) {
 	w.spent += n
 	w.ranDry = w.ranDry || dry
-	if w.spent < w.size/4 {
+	// Only an empty buffer can be freed, so one that is far too large must run dry.
+	if w.spent < w.size/4 || w.peak > 2*w.size && !dry {
 		return 0
 	}
 	size := w.size
@@ -47,15 +53,22 @@ func (w *window) consumed(s *Session, n int, dry bool) (credit int) {
 	}
 	// A stream takes at most half of what the others have left, so a latecomer
 	// finds room, and busy streams settle at equal shares.
-	share := initialWindow + (s.spare+w.size-initialWindow)/2
+	share := initialWindow + (s.spare+w.charged)/2
 	size = max(min(size, share, s.cfg.WindowBudget/4, largestWindow), initialWindow)
 	// Credit cannot be taken back: a window shrinks only by what it withholds.
 	size = max(size, w.size-w.spent)
 
 	credit = w.spent + size - w.size
-	s.spare -= size - w.size
 	w.size, w.open, w.spent = size, w.open+credit, 0
+	w.charge(s)
 	return credit
+}
+
+// charge brings the budget up to date with size and peak.
+func (w *window) charge(s *Session) {
+	due := max(w.size, w.peak, initialWindow) - initialWindow
+	s.spare -= due - w.charged
+	w.charged = due
 }
 
 // judge ends a lap, and returns the size that it calls for.
@@ -73,8 +86,8 @@ func (w *window) judge(roundTrip time.Duration) int {
 	return w.size
 }
 
-// retire gives the growth back to the budget, once no more data will be held.
+// retire gives everything back to the budget, once no more data will be held.
 func (w *window) retire(s *Session) {
-	s.spare += w.size - initialWindow
-	w.size = initialWindow
+	w.size, w.peak = initialWindow, 0
+	w.charge(s)
 }

@@ -49,5 +49,5 @@ func chart(results []result) []byte {
 		bar(y+barHeight+2, 1, "#b6bec7", faint, r.unit.format(median(r.peerRuns)))
 	}
 	text(16, height-12, faint, describeMachine()+", over loopback")
-	return svg
+	return append(svg, "</svg>\n"...)
 }
