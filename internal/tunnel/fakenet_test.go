@@ -4,6 +4,7 @@ package tunnel
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/netip"
@@ -200,7 +201,7 @@ func (c *fakeConn) CloseWrite() error {
 
 func (c *fakeConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
-	if err == io.EOF && c.peer.resets.Load() && !c.peer.finished.Load() {
+	if errors.Is(err, io.EOF) && c.peer.resets.Load() && !c.peer.finished.Load() {
 		err = syscall.ECONNRESET
 	}
 	return n, err

@@ -125,7 +125,7 @@ func TestCutLinkFreesApplicationsThatOnlyWrite(t *testing.T) {
 		visitor, served := rt.open(to)
 		up, down := flood(visitor), flood(served)
 		time.Sleep(time.Second)
-		network.with(func() { network.links[0].Close() })
+		network.with(func() { _ = network.links[0].Close() })
 		r.within(3*time.Second, "failing both writers", func() { _, _ = up(), down() })
 	})
 }
@@ -139,7 +139,7 @@ func TestFinishedDownloadOutlivesItsLink(t *testing.T) {
 			r.check(socket.CloseWrite(visitor))
 			r.check(sendAll(served, data)())
 			time.Sleep(time.Second)
-			network.with(func() { network.links[0].Close() })
+			network.with(func() { _ = network.links[0].Close() })
 			time.Sleep(patience / 2)
 			testnet.WantData(r.T, visitor, data, nil)
 		})

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 // maxFaults keeps the report on a wrong file to one screen.
@@ -40,8 +41,7 @@ type value struct {
 type kind uint8
 
 const (
-	kindFlag kind = iota // text that may stand for anything
-	kindString
+	kindString kind = iota // as every flag is
 	kindInteger
 	kindOther
 )
@@ -154,14 +154,16 @@ func (d *document) apply(t *table, bindings []binding) {
 
 func (b binding) take(v value) error {
 	switch {
-	case b.number && v.kind != kindInteger && v.kind != kindFlag:
-		return errors.New("want a whole number, without quotes")
-	case !b.number && v.kind != kindString && v.kind != kindFlag && b.Default != "":
+	case strings.ContainsRune(v.text, utf8.RuneError):
+		return errors.New("this is not UTF-8 text; save the file as UTF-8")
+	case v.kind == kindString || b.number && v.kind == kindInteger:
+		return b.set(v)
+	case b.number:
+		return errors.New("want a whole number")
+	case b.Default != "":
 		return fmt.Errorf("want text in quotes, such as %q", b.Default)
-	case !b.number && v.kind != kindString && v.kind != kindFlag:
-		return errors.New("want text in quotes")
 	}
-	return b.set(v)
+	return errors.New("want text in quotes")
 }
 
 func (d *document) unknownKey(t *table, key string, bindings []binding) error {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -9,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -21,6 +23,8 @@ const (
 
 	// formatVersion is the one value that the optional key "version" may have.
 	formatVersion = "1"
+
+	backslashHint = `put a Windows path in single quotes, as in 'C:\keys\a.key'`
 )
 
 func readDocument(path string) (*document, error) {
@@ -32,7 +36,7 @@ func readDocument(path string) (*document, error) {
 }
 
 func parseDocument(path string, file []byte) (*document, error) {
-	text, err := textfile.Decode(file)
+	text, err := decode(file)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -56,6 +60,16 @@ func parseDocument(path string, file []byte) (*document, error) {
 	return d, nil
 }
 
+// decode lets a legacy code page pass, since it does no harm in comments. Its
+// bytes become U+FFFD, which no value may have.
+func decode(file []byte) (string, error) {
+	text, err := textfile.Decode(file)
+	if err != nil && !bytes.Contains(file, []byte{0}) {
+		return textfile.Decode(bytes.ToValidUTF8(file, []byte(string(utf8.RuneError))))
+	}
+	return text, err
+}
+
 func checkSyntax(path, text string) error {
 	err := toml.Unmarshal([]byte(text), new(map[string]any))
 	if err == nil {
@@ -64,7 +78,7 @@ func checkSyntax(path, text string) error {
 	// DecodeError.String would show the line, and with it any password.
 	cause := strings.TrimPrefix(err.Error(), "toml: ")
 	if strings.Contains(cause, "escape") {
-		cause += `; put a Windows path in single quotes, as in 'C:\keys\a.key'`
+		cause += "; " + backslashHint
 	}
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := syntax.Position()

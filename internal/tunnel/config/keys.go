@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"unicode"
 
 	"github.com/keyaknet/keyaknet/channel"
 )
@@ -44,6 +45,8 @@ func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secre
 	switch {
 	case err != nil && looksLikeKey(v.text):
 		return secret, errors.New("want the path of a file, not the key itself")
+	case err != nil && strings.ContainsFunc(v.text, unicode.IsControl):
+		return secret, errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
 	case err != nil:
 		return secret, err
 	}

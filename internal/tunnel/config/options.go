@@ -152,11 +152,14 @@ var limit = quoted(func(text string) (int, error) {
 })
 
 var peerName = quoted(func(text string) (string, error) {
-	if text == "" || len(text) > 64 || looksLikeKey(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+	if text == "" || len(text) > 64 || looksLikeKey(text) || strings.ContainsFunc(text, unprintable) {
 		return "", errors.New("want printable text of 1 to 64 bytes")
 	}
 	return text, nil
 })
+
+// unprintable spares the two joiners, which some scripts and emoji need.
+func unprintable(r rune) bool { return !unicode.IsGraphic(r) && r != '\u200c' && r != '\u200d' }
 
 var rule = quoted(policy.Parse)
 

@@ -52,12 +52,26 @@ func (s System) Resolve(ctx context.Context, name string) ([]netip.Addr, error) 
 func (s System) Dial(ctx context.Context, addr endpoint.Addr, role Role) (net.Conn, error) {
 	d := net.Dialer{Resolver: s.Resolver}
 	if addr.IsUnix() {
-		return d.DialContext(ctx, "unix", addr.Path)
+		return dialUnix(ctx, addr.Path)
 	}
 	if role == Application {
 		d.Control = control(resetOnClose)
 	}
 	return d.DialContext(ctx, "tcp", addr.String())
+}
+
+// dialUnix waits while the listener's queue is full, as a TCP dial does by itself.
+func dialUnix(ctx context.Context, path string) (net.Conn, error) {
+	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+		if !errors.Is(err, syscall.EAGAIN) {
+			return conn, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done(): // the next dial says so
+		}
+	}
 }
 
 // Listen binds addr and nothing wider: 0.0.0.0 is IPv4 alone and :: is IPv6

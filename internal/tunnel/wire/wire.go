@@ -122,7 +122,7 @@ func Read(r io.Reader) (Message, error) {
 
 func readFull(r io.Reader, p []byte) error {
 	_, err := io.ReadFull(r, p)
-	if err == io.EOF { //nolint:errorlint // a cut link may wrap io.EOF, and must keep its own error
+	if err == io.EOF { // not errors.Is: a cut link may wrap io.EOF, and must keep its own error
 		return io.ErrUnexpectedEOF
 	}
 	return err
