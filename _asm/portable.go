@@ -42,7 +42,8 @@ func portableRound(t *text, w int) {
 		}
 		return fmt.Sprintf("bits.RotateLeft%d(%s, %d)", w, value, distance%w)
 	}
-	t.line("\nfunc round%d(out, in *[Lanes]uint%[2]d, rc uint%[2]d) {", lanes*w, w)
+	t.line("\n// round%d touches only its caller's stack, which the race detector can skip.\n//\n//go:norace", lanes*w)
+	t.line("func round%d(out, in *[Lanes]uint%[2]d, rc uint%[2]d) {", lanes*w, w)
 
 	t.line("// θ")
 	for x := range 5 {
@@ -64,11 +65,11 @@ func portableRound(t *text, w int) {
 			t.line("b%d = %s", x, rotate(fmt.Sprintf("in[%d] ^ d%d", from, from%5), rho[from]))
 		}
 		for x := range 5 {
-			iota := ""
+			constant := ""
 			if lane(x, y) == 0 {
-				iota = " ^ rc // ι"
+				constant = " ^ rc // ι"
 			}
-			t.line("out[%d] = b%d ^ b%d&^b%d%s", lane(x, y), x, (x+2)%5, (x+1)%5, iota)
+			t.line("out[%d] = b%d ^ b%d&^b%d%s", lane(x, y), x, (x+2)%5, (x+1)%5, constant)
 		}
 	}
 	t.line("}")

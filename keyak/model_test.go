@@ -153,7 +153,8 @@ func TestPistonsAreFullStateKeyedDuplexes(t *testing.T) {
 
 // buffers returns the arguments of Wrap or Unwrap, in place half of the time.
 func (r random) buffers(input []byte, room int, metadata []byte) (dst, in, a []byte) {
-	in = append(r.bytes(room)[:0], input...)
+	in = r.bytes(room)[:len(input)]
+	copy(in, input)
 	if r.IntN(2) == 0 {
 		return in[:0], in, metadata
 	}

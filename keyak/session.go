@@ -47,8 +47,9 @@ type Session struct {
 // nonce has any length.
 //
 // No two sessions that wrap may share both key and nonce. If two do, they show
-// how far their messages agree and the XOR of the first blocks that differ,
-// whatever their metadata; and a cryptogram of one is valid in the other.
+// how far their messages agree and, for each piston, the XOR of the first
+// fragments of plaintext that differ, whatever their metadata; and a cryptogram
+// of one is valid in the other.
 func NewSession(in Instance, key, nonce []byte, opts ...Option) (*Session, error) {
 	if err := in.checkKey(key); err != nil {
 		return nil, err

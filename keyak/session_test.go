@@ -77,6 +77,23 @@ func TestMessagesUnwrapOnlyInOrder(t *testing.T) {
 	})
 }
 
+// This pins what the documentation says that a repeated nonce costs.
+func TestARepeatedNonceLeaksOneFragmentOfEachPiston(t *testing.T) {
+	onKernels(t, Sea, func(t *testing.T) {
+		const rs = 168 // fragments go to pistons 0 and 1 in turn
+		zeros, other := make([]byte, 6*rs), make([]byte, 6*rs)
+		other[3*rs] = 1
+		a := must(newSession(Sea).Wrap(nil, zeros, []byte("a")))
+		b := must(newSession(Sea).Wrap(nil, other, []byte("b")))
+		b[3*rs] ^= 1
+		for i, want := range []bool{true, true, false, true, false, false} {
+			if got := bytes.Equal(a[i*rs:][:rs], b[i*rs:][:rs]); got != want {
+				t.Errorf("fragment %d has the same keystream: %t", i, got)
+			}
+		}
+	})
+}
+
 func TestOnlyTheRightStartTagVerifies(t *testing.T) {
 	everywhere(t, func(t *testing.T, in Instance) {
 		if tag := newSession(in).StartTag(); tag != nil {

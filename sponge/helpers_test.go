@@ -3,6 +3,7 @@ package sponge
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/keyaknet/keyaknet/internal/kernel"
@@ -53,7 +54,7 @@ func digest(s *Sponge, message []byte, n int) []byte {
 // pad returns the message, its suffix, and pad10*1 to a multiple of block bytes.
 // Without lastBit the padding is pad10*.
 func pad(message []byte, suffix Suffix, block int, lastBit bool) []byte {
-	p := append(message[:len(message):len(message)], byte(suffix))
+	p := slices.Concat(message, []byte{byte(suffix)})
 	if lastBit && suffix >= 0x80 {
 		p = append(p, 0)
 	}

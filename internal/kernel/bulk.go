@@ -50,7 +50,10 @@ func (s *State) blocks(op operation, rate int, out, in []byte) int {
 		return 0
 	}
 	n := min(len(in)/stride, maxRounds/len(s.rc))
-	out = out[:n*stride]
+	out, in = out[:n*stride], in[:n*stride]
+	if noteRead(in); op != absorb {
+		noteWrite(out)
+	}
 	// Groups do not meet before the knot, so each runs through all its blocks.
 	for i := 0; i*size < len(s.bytes); i += int(s.ways) {
 		blocksVector(s.kernel, &s.bytes[i*size], s.rc, op, &out[i*rate], &in[i*rate], n, stride)

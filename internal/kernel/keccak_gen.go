@@ -23,6 +23,9 @@ func permute1600(state *[200]byte, rc []uint64) {
 	*in, *out = [Lanes]uint64{}, [Lanes]uint64{} // a state left on the stack would outlive a knot
 }
 
+// round1600 touches only its caller's stack, which the race detector can skip.
+//
+//go:norace
 func round1600(out, in *[Lanes]uint64, rc uint64) {
 	// θ
 	c0 := in[0] ^ in[5] ^ in[10] ^ in[15] ^ in[20]
@@ -114,6 +117,9 @@ func permute800(state *[100]byte, rc []uint64) {
 	*in, *out = [Lanes]uint32{}, [Lanes]uint32{} // a state left on the stack would outlive a knot
 }
 
+// round800 touches only its caller's stack, which the race detector can skip.
+//
+//go:norace
 func round800(out, in *[Lanes]uint32, rc uint32) {
 	// θ
 	c0 := in[0] ^ in[5] ^ in[10] ^ in[15] ^ in[20]
@@ -205,6 +211,9 @@ func permute400(state *[50]byte, rc []uint64) {
 	*in, *out = [Lanes]uint16{}, [Lanes]uint16{} // a state left on the stack would outlive a knot
 }
 
+// round400 touches only its caller's stack, which the race detector can skip.
+//
+//go:norace
 func round400(out, in *[Lanes]uint16, rc uint16) {
 	// θ
 	c0 := in[0] ^ in[5] ^ in[10] ^ in[15] ^ in[20]
@@ -296,6 +305,9 @@ func permute200(state *[25]byte, rc []uint64) {
 	*in, *out = [Lanes]uint8{}, [Lanes]uint8{} // a state left on the stack would outlive a knot
 }
 
+// round200 touches only its caller's stack, which the race detector can skip.
+//
+//go:norace
 func round200(out, in *[Lanes]uint8, rc uint8) {
 	// θ
 	c0 := in[0] ^ in[5] ^ in[10] ^ in[15] ^ in[20]

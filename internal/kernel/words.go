@@ -26,9 +26,13 @@ var order = binary.NativeEndian
 
 // XORWords adds in, which is one or more whole words, to words of state that lie
 // stride bytes apart.
+//
+//go:norace
+//go:nocheckptr
 func XORWords(state []byte, stride int, in []byte) {
 	n := len(in) / Word
 	s, x := span(state, n, stride), span(in, n, Word)
+	noteRead(in)
 	for i, j, end := 0, 0, n*Word; i < end; i, j = i+Word, j+stride {
 		order.PutUint64(at(s, j), order.Uint64(at(s, j))^order.Uint64(at(x, i)))
 	}
@@ -36,9 +40,14 @@ func XORWords(state []byte, stride int, in []byte) {
 
 // CryptWords is XORWords that also writes the sums to out. With decrypt it
 // leaves in, and not the sums, in the state: the ciphertext either way.
+//
+//go:norace
+//go:nocheckptr
 func CryptWords(state []byte, stride int, out, in []byte, decrypt bool) {
 	n := len(in) / Word
 	s, x, y := span(state, n, stride), span(in, n, Word), span(out, n, Word)
+	noteRead(in)
+	noteWrite(out[:len(in)])
 	if decrypt {
 		for i, j, end := 0, 0, n*Word; i < end; i, j = i+Word, j+stride {
 			ciphertext := order.Uint64(at(x, i))

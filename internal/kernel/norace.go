@@ -1,0 +1,7 @@
+//go:build !race
+
+package kernel
+
+func noteRead([]byte) {}
+
+func noteWrite([]byte) {}
