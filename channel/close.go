@@ -87,6 +87,13 @@ func (c *Conn) Close() error {
 	return err
 }
 
+// Reset is Close for a stream that cannot be finished. It does not wait, and the
+// peer reads an error in place of [io.EOF], unless CloseWrite came first.
+func (c *Conn) Reset() error {
+	c.fail(net.ErrClosed)
+	return c.Close()
+}
+
 // sayGoodbye sends the close record, if the stream is whole.
 func (c *Conn) sayGoodbye(limit deadline) error {
 	wait := closeTimeout

@@ -203,3 +203,10 @@ func TestCloseIsCleanOnATransportWithoutDeadlines(t *testing.T) {
 		wantData(t, server, nil, nil)
 	})
 }
+
+func TestResetIsNeverACleanEnd(t *testing.T) {
+	client, server := connect(t, testnet.Link{})
+	wantErr(t, "Reset", errors.Join(write(client, []byte("half")), client.Reset()), nil)
+	wantData(t, server, []byte("half"), ErrTruncated)
+	wantErr(t, "Close", client.Close(), net.ErrClosed)
+}

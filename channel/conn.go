@@ -57,7 +57,6 @@ func (c *Conn) LocalAddr() net.Addr { return c.transport.LocalAddr() }
 func (c *Conn) RemoteAddr() net.Addr { return c.transport.RemoteAddr() }
 
 // NetConn returns the transport. Reading or writing it breaks the connection.
-// Closing it cuts the connection, so that the peer reads an error.
 func (c *Conn) NetConn() net.Conn { return c.transport }
 
 // BytesReceived counts the bytes of records that Read has taken from the

@@ -6,14 +6,11 @@ import (
 	"errors"
 	"net"
 	"syscall"
-	"time"
 
 	"go.uber.org/zap"
-	"go.uber.org/zap/zapcore"
-)
 
-// logBurst is how many lines with one message a listener logs in a second.
-const logBurst = 5
+	"github.com/keyaknet/keyaknet/internal/refusal"
+)
 
 // Listen announces on addr, and returns a listener as [NewListener] does.
 func Listen(network, addr string, cfg *Config) (net.Listener, error) {
@@ -46,9 +43,7 @@ func NewListener(inner net.Listener, cfg *Config) net.Listener {
 		return l
 	}
 	l.lobby = newLobby(cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes))
-	l.log = cfg.logger().WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
-		return zapcore.NewSamplerWithOptions(core, time.Second, logBurst, 0)
-	}))
+	l.log = refusal.Sampled(cfg.Logger)
 	go l.acceptLoop()
 	return l
 }
@@ -140,19 +135,12 @@ func (l *listener) admit(transport net.Conn) {
 	switch err := conn.Handshake(); {
 	case err == nil:
 		if !l.offer(acceptResult{conn: conn}) {
-			conn.fail(net.ErrClosed) // nobody read what it sent: no clean close
-			conn.Close()
+			_ = conn.Reset() // nobody read what it sent
 		}
 	case l.ctx.Err() != nil:
 	case l.cfg.HandshakeFailed != nil:
 		l.cfg.HandshakeFailed(conn.RemoteAddr(), err)
 	default:
-		// Each message is sampled by itself, so scanners cannot drown the line
-		// that gives a key to add.
-		message := "client dropped"
-		if _, ok := errors.AsType[*UntrustedPeerError](err); ok {
-			message = "client refused"
-		}
-		l.log.Warn(message, zap.Stringer("remote", conn.RemoteAddr()), zap.Error(err))
+		refusal.Log(l.log, conn.RemoteAddr(), err)
 	}
 }

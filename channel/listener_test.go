@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"github.com/keyaknet/keyaknet/internal/refusal"
 	"github.com/keyaknet/keyaknet/internal/testnet"
 )
 
@@ -91,7 +92,7 @@ func TestStrangersHoldNobodyUp(t *testing.T) {
 				}
 			}
 			// Strangers leave in three different seconds, and each has two messages.
-			if n := logs.Len(); n > 6*logBurst+2 || logs.FilterMessage("client refused").Len() != 1 {
+			if n := logs.Len(); n > 6*refusal.Burst+2 || logs.FilterMessage("client refused").Len() != 1 {
 				t.Errorf("%d log lines, or none with the key to add", n)
 			}
 		})

@@ -5,21 +5,14 @@ import (
 	"errors"
 	"io"
 	"net"
-	"time"
 
-	"go.uber.org/zap"
-	"go.uber.org/zap/zapcore"
 	"google.golang.org/grpc/credentials"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/refusal"
 )
 
-const (
-	protocolName = "keyaknet"
-
-	// logBurst is how many lines with one message a server logs in a second.
-	logBurst = 5
-)
+const protocolName = "keyaknet"
 
 // NewCredentials returns credentials for a client or a server, with a copy of
 // cfg. A fault in cfg fails each handshake.
@@ -28,18 +21,14 @@ const (
 // listener's do. gRPC accepts the connections itself, so cfg.MaxHandshakes has
 // no effect.
 func NewCredentials(cfg *channel.Config) credentials.TransportCredentials {
-	c := &transportCredentials{cfg: cfg.Clone(), log: zap.NewNop()}
-	if cfg != nil && cfg.Logger != nil {
-		c.log = cfg.Logger.WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
-			return zapcore.NewSamplerWithOptions(core, time.Second, logBurst, 0)
-		}))
+	if cfg = cfg.Clone(); cfg != nil {
+		cfg.Logger = refusal.Sampled(cfg.Logger)
 	}
-	return c
+	return &transportCredentials{cfg: cfg}
 }
 
 type transportCredentials struct {
 	cfg        *channel.Config // never changed, so clones share it
-	log        *zap.Logger     // sampled, since strangers choose how much there is to say
 	serverName string
 }
 
@@ -71,15 +60,13 @@ func (c *transportCredentials) ServerHandshake(raw net.Conn) (net.Conn, credenti
 
 // report tells the operator of a failed handshake, as gRPC by default does not.
 func (c *transportCredentials) report(remote net.Addr, err error) {
-	if c.cfg != nil && c.cfg.HandshakeFailed != nil {
+	switch {
+	case c.cfg == nil:
+	case c.cfg.HandshakeFailed != nil:
 		c.cfg.HandshakeFailed(remote, err)
-		return
+	default:
+		refusal.Log(c.cfg.Logger, remote, err)
 	}
-	message := "handshake failed"
-	if _, ok := errors.AsType[*channel.UntrustedPeerError](err); ok {
-		message = "client refused"
-	}
-	c.log.Warn(message, zap.Stringer("remote", remote), zap.Error(err))
 }
 
 func (c *transportCredentials) Info() credentials.ProtocolInfo {

@@ -134,7 +134,7 @@ func TestProbersDoNotDrownTheLog(t *testing.T) {
 			}
 		}
 		shake(t.Context(), keyakgrpc.NewCredentials(config(strangerKey, serverKey)), creds)
-		if probes, refusals := logs.FilterMessage("handshake failed").Len(), logs.FilterMessage("client refused").Len(); probes != 5 || refusals != 1 {
+		if probes, refusals := logs.FilterMessage("client dropped").Len(), logs.FilterMessage("client refused").Len(); probes != 5 || refusals != 1 {
 			t.Errorf("logged %d probes and %d refusals, want 5 and 1", probes, refusals)
 		}
 	})

@@ -74,12 +74,10 @@ func (c *conn) CloseWrite() error {
 }
 
 func (c *conn) Close() error {
-	if !c.unfinished() {
-		return c.Conn.Close()
+	if c.unfinished() {
+		return c.Reset()
 	}
-	err := c.NetConn().Close()
-	c.Conn.Close() // wipes the keys; it has nowhere to send the close record
-	return err
+	return c.Conn.Close()
 }
 
 func (c *conn) unfinished() bool {
