@@ -6,6 +6,7 @@ import "github.com/keyaknet/keyaknet/internal/kernel"
 // state from byte Ra on.
 type offsets uint32
 
+// fragments packs the offsets. Since they are added, zero leaves one for later.
 func fragments(eom byte, cryptEnd, injectStart, injectEnd int) offsets {
 	return offsets(eom) | offsets(cryptEnd<<8|injectStart<<16) | offsets(injectEnd)<<24
 }
@@ -19,6 +20,7 @@ func eom(l int) byte {
 	return byte(l)
 }
 
+// word is the number of a piston's bytes that lie side by side in any kernel.
 const word = kernel.Word
 
 // A piston is one full-state keyed duplex. It is a view into the engine's

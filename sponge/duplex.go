@@ -35,9 +35,9 @@ func NewDuplex(f permutation.Permutation, rate int) (*Duplex, error) {
 	return &Duplex{state: s, padding: padToRate}, nil
 }
 
-// NewFullStateDuplex returns the full-state duplex sponge (FDS).
-// It starts and pads as [NewFullStateKeyed] does, and has
-// the same rules for the key. A call takes up to one byte less than the state.
+// NewFullStateDuplex returns the full-state duplex sponge (FDS). It starts and
+// pads as [NewFullStateKeyed] does, and has the same rules for the key. A call
+// takes up to one byte less than the state.
 func NewFullStateDuplex(f permutation.Permutation, rate int, key []byte) (*Duplex, error) {
 	s, err := newKeyedState(f, rate, key)
 	if err != nil {

@@ -80,10 +80,9 @@ func NewInnerKeyed(f permutation.Permutation, rate int, suffix Suffix, key []byt
 	return s, nil
 }
 
-// NewFullStateKeyed returns the full-state keyed sponge (FKS).
-// Its state starts as zeros followed by the key. It
-// pads the message with a 1 bit and zeros, and absorbs a whole state at a time;
-// the rate applies only to the output.
+// NewFullStateKeyed returns the full-state keyed sponge (FKS). Its state starts
+// as zeros followed by the key. It pads the message with a 1 bit and zeros, and
+// absorbs a whole state at a time; the rate applies only to the output.
 //
 // The key has from [MinKeySize] bytes up to the capacity. Give all keys of one
 // application the same length.
