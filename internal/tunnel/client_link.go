@@ -92,7 +92,7 @@ func (c *Client) publish(l *clientLink, failure *LinkError) {
 
 func (c *Client) adopt(d *dialled) *clientLink {
 	l := &clientLink{dialled: d}
-	l.ctx, l.cut = context.WithCancelCause(c.alive)
+	l.ctx, l.cut = context.WithCancelCause(c.linked)
 	l.retired, l.retire = context.WithCancel(c.serving)
 	down := c.linkUp(l.server.String(), l.conn, zap.String("version", l.version))
 	c.publish(l, nil)

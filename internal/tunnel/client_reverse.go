@@ -145,12 +145,5 @@ func (c *Client) reach(f *forward, stream *mux.Stream, m wire.Message) (app net.
 	if cfg.SendProxyProtocol.AllowTarget(f.Target, socket.AddrPort(app.RemoteAddr()).Addr()) {
 		err = sendProxyHeader(app, cfg.ProxyProtocolVersion, m.Source, m.Destination)
 	}
-	if err == nil {
-		err = wire.Write(stream, wire.Message{Type: wire.Reply})
-	}
-	if err != nil {
-		app.Close()
-		return nil, err
-	}
-	return app, nil
+	return confirm(stream, app, err)
 }

@@ -27,7 +27,7 @@ func (r *rig) simple(mode endpoint.Mode) (testServer, route, target) {
 }
 
 func TestAnswerAfterHalfClose(t *testing.T) {
-	question, answer := testnet.Data(1, 10<<20), testnet.Data(2, 1<<20)
+	question, answer := testnet.Data(1, scaled(10)<<20), testnet.Data(2, 1<<20)
 	exchange := func(r *rig, mode endpoint.Mode, pause time.Duration) {
 		s, rt, to := r.simple(mode)
 		for _, swap := range []bool{false, true} {

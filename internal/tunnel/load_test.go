@@ -20,6 +20,15 @@ import (
 	"github.com/keyaknet/keyaknet/internal/tunnel/socket"
 )
 
+// scaled returns n, or a fifth of it under the race detector, which makes moving
+// bytes ten times slower.
+func scaled(n int) int {
+	if testnet.RaceEnabled() {
+		return n / 5
+	}
+	return n
+}
+
 // descriptors counts the open ones, or returns 0 where that cannot be done.
 func descriptors() int {
 	entries, _ := os.ReadDir("/dev/fd")
@@ -37,25 +46,24 @@ func (r *rig) wantNoLeak(rounds int, round func(), logs ...logs) {
 		return testnet.LiveHeap()
 	}
 	round()
+	r.closeConns()
 	heap, files, goroutines := settled(), descriptors(), runtime.NumGoroutine()
 	for range rounds {
 		round()
+		r.closeConns()
 	}
 	r.await("descriptors and goroutines to return to their level", func() bool {
 		return descriptors() <= files && runtime.NumGoroutine() <= goroutines
 	})
-	// The rig itself keeps each closed socket until the test ends.
-	const perRound = 2 << 10
-	if grown := settled() - heap; grown > int64(rounds)*perRound {
-		r.Errorf("the heap grew by %d bytes in %d rounds", grown, rounds)
-	}
+	// A session lets go of its last streams and buffers at its next heartbeat.
+	r.await("the heap to return to its level", func() bool { return settled() < heap+128<<10 })
 }
 
 func TestAbortedDownloadsLeaveNothingBehind(t *testing.T) {
 	for _, mode := range []endpoint.Mode{endpoint.Local, endpoint.Reverse} {
 		r, _ := onLoopback(t)
 		s, rt, to := r.simple(mode)
-		r.wantNoLeak(500, func() {
+		r.wantNoLeak(scaled(500), func() {
 			visitor, served := rt.open(to)
 			stopped := flood(served)
 			r.wantNext(visitor, zeros)
@@ -63,7 +71,6 @@ func TestAbortedDownloadsLeaveNothingBehind(t *testing.T) {
 			if err := stopped(); errors.Is(err, os.ErrDeadlineExceeded) {
 				t.Fatal("the source was never stopped")
 			}
-			served.Close()
 		}, s.logs, rt.client.logs)
 	}
 }
@@ -72,20 +79,18 @@ func TestCutLinksLeaveNothingBehind(t *testing.T) {
 	r, network := onLoopback(t)
 	s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
 	c := r.client(s.addr, set("local", "0:"+to.addr.String()), set("reverse", "0:"+to.addr.String()))
-	r.wantNoLeak(500, func() {
+	r.wantNoLeak(scaled(500), func() {
 		visitor, served := r.dial(c.door()), to.accept()
 		r.wantWorking(visitor, served)
 		network.cutLinks()
 		r.wantReset(visitor, served)
-		visitor.Close()
-		served.Close()
 		r.check(c.Reload(c.cfg.Load())) // skips the pause before the next attempt
 		c.door()
 	}, s.logs, c.logs)
 }
 
 func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {
-	const stalled, active = 450, 550
+	stalled, active := scaled(450), scaled(550)
 	simulate(t, func(r *rig, _ *fakeNet) {
 		_, rt, to := r.simple(endpoint.Local)
 		rt.client.door()
@@ -99,7 +104,7 @@ func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {
 		// The fake clock stands still unless something has to wait for a timer.
 		data := testnet.Data(1, 64<<10)
 		r.within(0, "the other transfers", func() {
-			var pairs [active][2]net.Conn
+			pairs := make([][2]net.Conn, active)
 			for i := range pairs {
 				pairs[i][0], pairs[i][1] = rt.open(to)
 			}
@@ -111,7 +116,7 @@ func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {
 		})
 		// docs/tunnel.md gives this bound for each process. Here it covers both,
 		// and the fake sockets too.
-		const bound = (stalled+active)*(768<<10) + 64<<20
+		bound := int64(stalled+active)*(768<<10) + 64<<20
 		if held := testnet.LiveHeap() - before; held > bound {
 			r.Errorf("%d MiB are held, more than %d", held>>20, bound>>20)
 		}

@@ -54,20 +54,27 @@ type node struct {
 	stopAdmin func()
 	stalls    *throttle
 
-	alive       context.Context // its end cuts everything
-	cut         context.CancelCauseFunc
-	serving     context.Context // ends first: nothing new is taken
-	stopServing context.CancelCauseFunc
-	work        sync.WaitGroup
+	// These end in this order. Connections are cut before their links, so that
+	// they report the real cause.
+	serving, alive, linked                context.Context
+	stopServing, cutConnections, cutLinks context.CancelCauseFunc
+
+	work sync.WaitGroup
 }
 
 func newNode(env Env) *node {
 	env.Log = cmp.Or(env.Log, zap.NewNop())
 	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
 	n := &node{Env: env, metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: newThrottle()}
-	n.alive, n.cut = context.WithCancelCause(context.Background())
+	n.linked, n.cutLinks = context.WithCancelCause(context.Background())
+	n.alive, n.cutConnections = context.WithCancelCause(context.Background())
 	n.serving, n.stopServing = context.WithCancelCause(n.alive)
 	return n
+}
+
+func (n *node) cut(cause error) {
+	n.cutConnections(cause)
+	n.cutLinks(cause)
 }
 
 func (n *node) startAdmin(addr endpoint.Addr, ready func() error) error {

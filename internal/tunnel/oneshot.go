@@ -47,7 +47,7 @@ func Stdio(ctx context.Context, cfg *config.Client, env Env, target endpoint.Add
 	defer context.AfterFunc(ctx, func() {
 		time.AfterFunc(cfg.DrainTimeout, func() { n.cut(errDrainLimit) })
 	})()
-	defer context.AfterFunc(n.alive, link.sever)()
+	defer context.AfterFunc(n.linked, link.sever)()
 	result := relay.Pipe(n.alive, in, out, stream)
 	t.report(zap.DebugLevel, "connection", result)
 	// Close delivers the end of the input, or else the reset.

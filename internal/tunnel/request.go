@@ -3,6 +3,7 @@ package tunnel
 import (
 	"context"
 	"errors"
+	"net"
 	"os"
 	"time"
 
@@ -52,6 +53,19 @@ func readRequest(stream *mux.Stream) (wire.Message, error) {
 
 func unsupported(m wire.Message) error {
 	return wire.Refuse(wire.Unsupported, "message type %d is not supported by the other end; upgrade it", m.Type)
+}
+
+// confirm tells the peer that app is connected. If that fails, or err is set, it
+// resets app.
+func confirm(stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
+	if err == nil {
+		err = wire.Write(stream, wire.Message{Type: wire.Reply})
+	}
+	if err != nil {
+		app.Close()
+		return nil, err
+	}
+	return app, nil
 }
 
 // refuse ends a stream. The peer learns the text of the Refusal within err, and

@@ -50,10 +50,20 @@ type rig struct {
 	*testing.T
 	network socket.Network
 	dir     string
+	conns   []net.Conn // the applications'
 }
 
 func newRig(t *testing.T, network socket.Network) *rig {
-	return &rig{T: t, network: network, dir: t.TempDir()}
+	r := &rig{T: t, network: network, dir: t.TempDir()}
+	t.Cleanup(r.closeConns)
+	return r
+}
+
+func (r *rig) closeConns() {
+	for _, conn := range r.conns {
+		conn.Close()
+	}
+	r.conns = nil
 }
 
 // A loopback is the real network, and remembers its links so that they can be cut.
@@ -293,7 +303,7 @@ func (r *rig) closedPort() endpoint.Addr {
 
 func (r *rig) own(conn net.Conn) net.Conn {
 	_ = conn.SetDeadline(time.Now().Add(patience))
-	r.Cleanup(func() { conn.Close() })
+	r.conns = append(r.conns, conn)
 	return conn
 }
 
@@ -359,7 +369,10 @@ func (r *rig) stdioRoute(cfg *config.Client, to endpoint.Addr) route {
 			socket.Finish(stdio)
 			return nil
 		})
-		r.Cleanup(func() { _ = wait() })
+		r.Cleanup(func() {
+			r.closeConns()
+			_ = wait()
+		})
 		return visitor, nil
 	}}
 }

@@ -41,7 +41,7 @@ func (s *Server) serveLink(conn *channel.Conn) {
 	}
 	defer session.Close()
 	l := &serverLink{Server: s, session: session, conn: conn, key: state.Peer}
-	g, err := s.ledger.grant(s.alive, l.key, links)
+	g, err := s.ledger.grant(s.linked, l.key, links)
 	if err != nil {
 		l.turnAway(err)
 		return
@@ -49,7 +49,7 @@ func (s *Server) serveLink(conn *channel.Conn) {
 	l.name = g.peer.Name
 	down := s.linkUp(l.name, conn)
 	stopCut := context.AfterFunc(g.ctx, l.sever)
-	stopDrain := context.AfterFunc(s.serving, func() { _ = session.Shutdown(s.alive) })
+	stopDrain := context.AfterFunc(s.serving, func() { _ = session.Shutdown(s.linked) })
 
 	acceptStreams(session, l.admit)
 	<-session.Done()
@@ -154,14 +154,7 @@ func (l *serverLink) reach(g *grant, t *trip, stream *mux.Stream) (app net.Conn,
 		// The link's address is the only one that the server can vouch for.
 		err = sendProxyHeader(app, cfg.ProxyProtocolVersion, t.from, socket.AddrPort(l.conn.LocalAddr()))
 	}
-	if err == nil {
-		err = wire.Write(stream, wire.Message{Type: wire.Reply})
-	}
-	if err != nil {
-		app.Close()
-		return nil, err
-	}
-	return app, nil
+	return confirm(stream, app, err)
 }
 
 // parseRemote parses an address from the client.
