@@ -7,28 +7,47 @@ const (
 	bulkSize  = 128 << 10
 )
 
-// Copy is io.Copy for a source that may fall silent for long. It waits with a
-// small buffer, and uses a large one only while the source keeps filling it.
-// It calls nothing but Read and Write, so ReadFrom methods can be built on it.
+// A borrower waits for data, and returns its first n bytes in a borrowed buffer,
+// which may be nil if there are none.
+type borrower func() (buf *Buffer, n int, err error)
+
+// Copy is io.Copy for a source that may fall silent for long, and so must not
+// wait with a large buffer. It calls no ReadFrom or WriteTo, so those can be
+// built on it.
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
-	for size := probeSize; ; {
-		buf := Get(size)
-		n, readErr := src.Read(buf.B[:size])
+	next := fromSocket(src)
+	if next == nil {
+		next = fromReader(src)
+	}
+	for {
+		buf, n, readErr := next()
 		if n > 0 {
 			n, err = WriteAll(dst, buf.B[:n])
 			written += int64(n)
 		}
 		buf.Release()
 		switch {
-		case err != nil || readErr == io.EOF:
+		case err != nil || readErr == io.EOF: //nolint:errorlint // as in io.Copy, a wrapped EOF is no clean end
 			return written, err
 		case readErr != nil:
 			return written, readErr
-		case n == size:
+		}
+	}
+}
+
+// fromReader waits with a small buffer, and uses a large one only while src keeps
+// filling it.
+func fromReader(src io.Reader) borrower {
+	size := probeSize
+	return func() (*Buffer, int, error) {
+		buf := Get(size)
+		n, err := src.Read(buf.B[:size])
+		if n == size {
 			size = bulkSize
-		default:
+		} else {
 			size = probeSize
 		}
+		return buf, n, err
 	}
 }
 
