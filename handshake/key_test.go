@@ -108,6 +108,7 @@ func TestBadKeysNameTheFaultAndQuoteNothing(t *testing.T) {
 		{load(alicePEM[:80]), "not the path"},
 		{load(aliceBase64), "not the path"},
 		{public(alicePEM), "this is a private key"},
+		{public(strings.Replace(alicePublicPEM, "AyEA", "Ax0A", 1)), "not an X25519 public key"}, // 28 bytes
 		{public(aliceDER), "private key file"},
 		{public("ssh-ed25519 AAAAC3Nz me@host"), "SSH key"},
 		{public(alicePublic[:43] + alicePublic), "too long"},

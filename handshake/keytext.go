@@ -78,9 +78,9 @@ func parsePublicKey(text string) ([]byte, error) {
 	case strings.HasSuffix(label, privateLabel):
 		return nil, errors.New(`this is a private key; keep it secret, and give what "keyak-tunnel pubkey" prints for it`)
 	}
-	parsed, _ := x509.ParsePKIXPublicKey(data) // nil on an error
+	parsed, err := x509.ParsePKIXPublicKey(data)
 	key, ok := parsed.(*ecdh.PublicKey)
-	if !ok || key.Curve() != ecdh.X25519() {
+	if err != nil || !ok || key.Curve() != ecdh.X25519() {
 		return nil, errors.New("the PEM block is not an X25519 public key")
 	}
 	return key.Bytes(), nil
