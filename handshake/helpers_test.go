@@ -11,6 +11,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/cloudflare/circl/dh/x25519"
 	"go.uber.org/goleak"
 
 	"github.com/keyaknet/keyaknet/internal/testnet"
@@ -47,7 +48,7 @@ func check(t testing.TB, err error) {
 // and 32 for a server.
 func fixedEntropy(ephemeral, kemSeed []byte) entropy {
 	return entropy{
-		ephemeral: func() (*PrivateKey, error) { return keyFrom(ephemeral), nil },
+		ephemeral: func(key *x25519.Key) { *key = x25519.Key(ephemeral) },
 		kemKey:    func() (*mlkem.DecapsulationKey768, error) { return mlkem.NewDecapsulationKey768(kemSeed) },
 		encapsulate: func(key *mlkem.EncapsulationKey768) (secret, ciphertext []byte) {
 			secret, ciphertext, err := mlkemtest.Encapsulate768(key, kemSeed)

@@ -1,9 +1,10 @@
 package handshake
 
 import (
-	"crypto/ecdh"
+	"errors"
 	"io"
 
+	"github.com/cloudflare/circl/dh/x25519"
 	"github.com/flynn/noise"
 )
 
@@ -39,18 +40,21 @@ func clientPattern(cfg *Config) pattern {
 
 // An exchange is one run of a Noise pattern. It is useless after any error.
 type exchange struct {
+	curve curve
 	state *noise.HandshakeState
 	split [2]*noise.CipherState // client to server, then the reverse; set by the last message
 }
 
 func newExchange(p pattern, self role, key *PrivateKey, cfg *Config, random entropy) (*exchange, error) {
+	scalar := key.key.Bytes()
+	defer clear(scalar)
+	x := &exchange{curve: curve{static: x25519.Key(scalar), random: random}}
 	config := noise.Config{
-		CipherSuite: noise.NewCipherSuite(
-			&curve{static: key.key, random: random}, noise.CipherChaChaPoly, noise.HashSHA256),
+		CipherSuite:   noise.NewCipherSuite(&x.curve, noise.CipherChaChaPoly, noise.HashSHA256),
 		Pattern:       noise.HandshakeXX,
 		Initiator:     self == client,
 		Prologue:      preamble(p),
-		StaticKeypair: noise.DHKey{Private: []byte{staticHandle}, Public: key.key.PublicKey().Bytes()},
+		StaticKeypair: noise.DHKey{Private: x.curve.static[:], Public: key.key.PublicKey().Bytes()},
 	}
 	if p.isIK() {
 		config.Pattern = noise.HandshakeIK
@@ -63,8 +67,9 @@ func newExchange(p pattern, self role, key *PrivateKey, cfg *Config, random entr
 		config.PresharedKey = cfg.PSK
 		config.PresharedKeyPlacement = len(config.Pattern.Messages)
 	}
-	state, err := noise.NewHandshakeState(config)
-	return &exchange{state: state}, err
+	var err error
+	x.state, err = noise.NewHandshakeState(config)
+	return x, err
 }
 
 func (x *exchange) write(p payload) (message []byte, err error) {
@@ -87,38 +92,34 @@ func (x *exchange) peer() PublicKey {
 	return PublicKey(x.state.PeerStatic())
 }
 
-// curve is Noise's "25519" on parsed keys. The library's own takes raw scalars
-// and derives an unused public key from each, which doubles the work. Here the
-// library gets a handle in place of each private key and passes it back to DH.
+// wipe erases the copies of our private keys.
+func (x *exchange) wipe() {
+	if x != nil {
+		x.curve.static, x.curve.ephemeral = x25519.Key{}, x25519.Key{}
+	}
+}
+
+// curve is Noise's "25519" on CIRCL's X25519. The library's own derives an unused
+// public key in every call, and takes nearly three times as long in all.
 type curve struct {
-	static, ephemeral *ecdh.PrivateKey
+	static, ephemeral x25519.Key // the library holds slices of these
 	random            entropy
 }
 
-const (
-	staticHandle = iota
-	ephemeralHandle
-)
-
 func (c *curve) GenerateKeypair(io.Reader) (noise.DHKey, error) {
-	key, err := c.random.ephemeral()
-	if err != nil {
-		return noise.DHKey{}, err
-	}
-	c.ephemeral = key.key
-	return noise.DHKey{Private: []byte{ephemeralHandle}, Public: key.key.PublicKey().Bytes()}, nil
+	var public x25519.Key
+	c.random.ephemeral(&c.ephemeral)
+	x25519.KeyGen(&public, &c.ephemeral)
+	return noise.DHKey{Private: c.ephemeral[:], Public: public[:]}, nil
 }
 
-// DH fails on a point of low order.
-func (c *curve) DH(handle, public []byte) ([]byte, error) {
-	remote, err := ecdh.X25519().NewPublicKey(public)
-	if err != nil {
-		return nil, err
+// DH fails on a point of low order, whose result would be all zeros.
+func (*curve) DH(private, public []byte) ([]byte, error) {
+	var shared x25519.Key
+	if len(public) != keySize || !x25519.Shared(&shared, (*x25519.Key)(private), (*x25519.Key)(public)) {
+		return nil, errors.New("not a usable X25519 public key")
 	}
-	if handle[0] == staticHandle {
-		return c.static.ECDH(remote)
-	}
-	return c.ephemeral.ECDH(remote)
+	return shared[:], nil
 }
 
 func (*curve) DHLen() int     { return keySize }

@@ -18,7 +18,10 @@ type run struct {
 // perform plays one role, and wipes the secrets that are not in the result.
 func perform(rw io.ReadWriter, self role, cfg *Config, random entropy) (*Result, error) {
 	r := &run{wire: wire{rw: rw, self: self}, cfg: cfg, random: random, result: new(Result)}
-	defer r.secrets.wipe()
+	defer func() {
+		r.secrets.wipe()
+		r.noise.wipe()
+	}()
 	steps := r.client
 	if self == server {
 		steps = r.server

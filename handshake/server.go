@@ -73,6 +73,7 @@ func (r *run) readOffer() (p pattern, offer payload, err error) {
 		keys, suspect = append(keys, r.cfg.OldKeys...), alertWrongServerKey
 	}
 	for _, key := range keys {
+		r.noise.wipe()
 		if r.noise, err = newExchange(p, server, key, r.cfg, r.random); err != nil {
 			return 0, payload{}, err
 		}
