@@ -100,6 +100,8 @@ func (g *x86) blocksFunc() {
 		n, stride := g.param("n"), g.param("stride")
 
 		g.Label("block")
+		g.prefetch(in, stride)
+		g.prefetch(out, stride)
 		g.permute()
 		for _, o := range operations[1:] {
 			g.CMPQ(op, operand.U8(o))
@@ -117,6 +119,16 @@ func (g *x86) blocksFunc() {
 		}
 		g.Label("done")
 	})
+}
+
+// prefetch asks for the block after the one at base. A connection's buffers come
+// from the system or from another core, and the processor cannot look past a
+// whole permutation to see what will be loaded next. A prefetch never faults.
+func (g *x86) prefetch(base, stride reg.Register) {
+	const cacheLine = 64
+	for at := 0; at < g.ways*wrap.rate()*8; at += cacheLine {
+		g.PREFETCHT0(operand.Mem{Base: base, Index: stride, Scale: 1, Disp: at})
+	}
 }
 
 // block is Piston.Crypt or Piston.Inject on a whole fragment of every piston.
