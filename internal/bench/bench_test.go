@@ -19,7 +19,15 @@ func TestRowsRunAndTheChartIsWellFormed(t *testing.T) {
 	if err := run(t.Context(), &out, opts); err != nil {
 		t.Fatal(err)
 	}
-	if report := out.String(); strings.Count(report, "×**") < 15 || strings.Contains(report, "NaN") || strings.Contains(report, "Inf") {
+	rows := 0 // which kernels have one depends on the CPU
+	for _, table := range tables() {
+		for _, r := range table.rows {
+			if opts.only.MatchString(r.name) {
+				rows++
+			}
+		}
+	}
+	if report := out.String(); strings.Count(report, "×**") != rows || strings.Contains(report, "NaN") || strings.Contains(report, "Inf") {
 		t.Errorf("the report is:\n%s", report)
 	}
 	file, err := os.ReadFile(opts.chart)

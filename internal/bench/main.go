@@ -58,6 +58,9 @@ func run(ctx context.Context, w io.Writer, opts options) (err error) {
 	if opts.rounds < 1 || opts.length <= 0 {
 		return errors.New("-rounds and -time must be positive")
 	}
+	if opts.profile != "" && opts.chart != "" {
+		return errors.New("-svg needs the peers, which -cpuprofile leaves out")
+	}
 	if opts.profile != "" {
 		file, createErr := os.Create(opts.profile)
 		if createErr != nil {

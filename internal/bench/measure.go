@@ -92,7 +92,11 @@ func (r row) measure(ctx context.Context, opts options) (res result, err error) 
 				return res, err
 			}
 		}
-		if round >= 0 {
+		switch {
+		case round < 0:
+		case len(trials) == 1:
+			res.ourRuns = append(res.ourRuns, figures[0])
+		default:
 			res.add(figures[0], figures[1])
 		}
 	}

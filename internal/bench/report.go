@@ -45,6 +45,10 @@ func (r *report) row(title string, res result) {
 		r.print(fmt.Sprintf("| %s | | %s | | not run: %s | |\n", res.name, res.peer, res.skipped))
 		return
 	}
+	if len(res.peerRuns) == 0 {
+		r.print(fmt.Sprintf("| %s | %s | %s | | left out of the profile | |\n", res.name, res.unit.format(median(res.ourRuns)), res.peer))
+		return
+	}
 	ratio, verdict := median(res.ratios), ""
 	if res.target > 0 {
 		verdict = fmt.Sprintf("%.3g×, met", res.target)
