@@ -117,12 +117,15 @@ func (c *Conn) sayGoodbye(limit deadline) error {
 		return errNotReading
 	}
 	_ = c.transport.SetWriteDeadline(time.Time{})
-	err := out.finish(func() error { return out.send(c.transport) })
+	err := out.finish(c.send)
 	peerFinished := c.peerFinished.Load()
 	switch {
 	case err == nil:
-		if !peerFinished {
-			discardCloseRecord(c.transport)
+		if !peerFinished && c.socket != nil {
+			// A peer that has called CloseWrite has left its close record here.
+			// Closing on unread bytes would reset the connection, and destroy
+			// what is still queued of our answer.
+			c.socket.Discard(overhead)
 		}
 		return nil
 	case !timer.Stop():

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 
@@ -13,7 +14,8 @@ import (
 // be called concurrently.
 type Conn struct {
 	transport      net.Conn
-	closeTransport func() error // closes it once, however often it is called
+	socket         *rawsock.Socket // the transport again, if it is a bare socket
+	closeTransport func() error    // closes it once, however often it is called
 	cfg            *Config
 	isClient       bool
 
@@ -45,7 +47,7 @@ func Client(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, true) 
 func Server(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, false) }
 
 func newConn(conn net.Conn, cfg *Config, isClient bool) *Conn {
-	c := &Conn{transport: conn, closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
+	c := &Conn{transport: conn, socket: rawsock.From(conn), closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
 	c.out.mu = make(turn, 1)
 	return c
 }

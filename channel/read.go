@@ -29,6 +29,7 @@ type reader struct {
 	err      error  // io.EOF after the close record, or the first fatal error
 	raw      []byte // received, not yet opened; its capacity is room to read into
 	plain    []byte // opened, not yet delivered
+	busy     bool   // a socket's last read was large; it can wait without a buffer
 	borrowed *bufpool.Buffer
 	inline   [inlineSize]byte
 }
@@ -81,11 +82,10 @@ func (c *Conn) awaitInput() error {
 		return err
 	}
 	for empty := 0; in.err == nil && len(in.plain) == 0; {
-		need, err := in.nextSize()
-		if err != nil || len(in.raw) >= need {
+		if need, err := in.nextSize(); err != nil || len(in.raw) >= need {
 			return nil
 		}
-		n, err := c.transport.Read(in.room(need))
+		n, err := c.receive()
 		in.raw = in.raw[:len(in.raw)+n]
 		c.received.Add(uint64(n))
 		if n > 0 {
@@ -118,13 +118,28 @@ func (in *reader) nextSize() (int, error) {
 	return recordSize(in.raw)
 }
 
-// room returns where to read, so that raw can grow to need bytes.
-func (in *reader) room(need int) []byte {
+// receive reads once from the transport, to the end of c.in.raw.
+func (c *Conn) receive() (n int, err error) {
+	in := &c.in
+	if c.socket == nil {
+		return c.transport.Read(in.Room())
+	}
+	n, err = c.socket.Read(in)
+	in.busy = n >= inlineSize
+	return n, err
+}
+
+// Room returns where to read, so that raw can grow to the next size.
+func (in *reader) Room() []byte {
+	need, _ := in.nextSize() // awaitInput has seen any error
 	switch {
 	case len(in.raw) == 0:
-		// This read may wait for hours.
 		in.release()
 		in.raw = in.inline[:0]
+		if in.busy {
+			in.borrowed = bufpool.Get(readAhead * maxRecord)
+			in.raw = in.borrowed.B[:0]
+		}
 	case in.borrowed == nil || cap(in.raw) < need:
 		size := max(readAhead*need, 16<<10)
 		next := in.borrowed
@@ -135,6 +150,13 @@ func (in *reader) room(need int) []byte {
 		in.borrowed, in.raw = next, append(next.B[:0], in.raw...)
 	}
 	return in.raw[len(in.raw):cap(in.raw)]
+}
+
+// Unused is called before a wait, which may last for hours.
+func (in *reader) Unused() {
+	if len(in.raw) == 0 {
+		in.release()
+	}
 }
 
 // deliver fills p from what has arrived, without waiting for more. A record is

@@ -32,6 +32,15 @@ type turn chan struct{}
 func (t turn) Lock()   { t <- struct{}{} }
 func (t turn) Unlock() { <-t }
 
+func (t turn) TryLock() bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
 // Write encrypts and sends p. After a timeout, the first n bytes are on their
 // way, and writing p[n:] continues the stream exactly.
 func (c *Conn) Write(p []byte) (n int, err error) {
@@ -71,24 +80,34 @@ func (c *Conn) ReadFrom(r io.Reader) (int64, error) {
 	return bufpool.Copy(c, r)
 }
 
-// seal turns p into one or more records in pending, which must be empty.
-func (out *writer) seal(kind byte, p []byte) error {
-	out.borrowed = bufpool.Get(len(p) + recordsPerWrite*overhead)
+// seal turns each part into one or more records in pending, which must be empty.
+func (out *writer) seal(kind byte, parts ...[]byte) error {
+	size := 0
+	for _, p := range parts {
+		size += len(p) + (len(p)/maxPlaintext+1)*overhead
+	}
+	out.borrowed = bufpool.Get(size)
 	out.pending = out.borrowed.B[:0]
-	for {
-		n := min(len(p), maxPlaintext)
-		if out.pending, out.err = out.cipher.seal(out.pending, kind, p[:n]); out.err != nil {
-			out.release()
-			return out.err
-		}
-		if p = p[n:]; len(p) == 0 {
-			return nil
+	for _, p := range parts {
+		for more := true; more; more = len(p) > 0 {
+			n := min(len(p), maxPlaintext)
+			if out.pending, out.err = out.cipher.seal(out.pending, kind, p[:n]); out.err != nil {
+				out.release()
+				return out.err
+			}
+			p = p[n:]
 		}
 	}
+	return nil
 }
 
 // send hands pending to the transport, and returns the transport's error.
-func (out *writer) send(transport io.Writer) error {
+// c.out.mu is held.
+func (c *Conn) send() error {
+	out, transport := &c.out, io.Writer(c.transport)
+	if c.socket != nil {
+		transport = c.socket
+	}
 	if out.err != nil || len(out.pending) == 0 {
 		return out.err
 	}
@@ -107,7 +126,7 @@ func (out *writer) release() {
 // flush sends pending on behalf of a caller. c.out.mu is held.
 func (c *Conn) flush() error {
 	moves := c.writeDeadlineMoves.Load()
-	err := c.out.send(c.transport)
+	err := c.send()
 	if err == nil {
 		return nil
 	}

@@ -27,4 +27,8 @@
 // credit and pings to itself, and batches what yamux writes. Above, it calls
 // yamux only for bytes or credit that it has seen arrive, so that yamux never
 // blocks, and all waiting happens here, under deadlines and with exact errors.
+//
+// A relay between sockets may pass yamux's buffers by, while they are empty and
+// the kernel takes the data at once (stream_splice.go, stream_pour.go). The
+// frames are the same.
 package mux

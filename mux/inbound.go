@@ -11,7 +11,7 @@ import (
 
 const (
 	inlineSize = 2 << 10   // read into while frames are small
-	readSize   = 128 << 10 // borrowed while they are not
+	readSize   = 256 << 10 // borrowed while they are not
 
 	// maxEmptyReads is the patience for a connection that returns (0, nil).
 	maxEmptyReads = 100
@@ -168,7 +168,9 @@ func (in *inbound) continueFrame() error {
 		if st.credit+int64(h.length) > math.MaxUint32-largestBatch {
 			return protocolError("its window credit overflows")
 		}
-		in.hand(st, header{kind: typeWindowUpdate, stream: h.stream, length: h.length}, nil)
+		if rest := st.repay(h.length); rest > 0 {
+			in.hand(st, header{kind: typeWindowUpdate, stream: h.stream, length: rest}, nil)
+		}
 		h.length = 0
 	case st.gotFIN:
 		return protocolError("it sent data after finishing a stream")
@@ -177,7 +179,10 @@ func (in *inbound) continueFrame() error {
 	default:
 		body := in.takeBody()
 		st.window.open -= len(body)
-		in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)
+		s.showLife()
+		if body = st.pour(body); len(body) > 0 {
+			in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)
+		}
 	}
 	return nil
 }
@@ -243,7 +248,6 @@ func (in *inbound) commit() error {
 		}
 	case h.kind == typeData:
 		st.gotData(int(h.length))
-		s.showLife()
 	case h.length > 0:
 		st.gotCredit(h.length)
 	}

@@ -41,7 +41,7 @@ func (s *Session) watchLink() {
 			s.sendPing()
 		}
 		for _, st := range s.streams {
-			st.freeIfIdle()
+			st.tidy()
 		}
 		s.mu.Unlock()
 	}

@@ -51,8 +51,10 @@ type outbound struct {
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
-	finishing bool // sendLoop is to end once the queue is empty
-	shut      bool // frames are dropped
+	sending   bool             // sendLoop has taken a batch, and not yet written it
+	scratch   [headerSize]byte // for splice
+	finishing bool             // sendLoop is to end once the queue is empty
+	shut      bool             // frames are dropped
 }
 
 func (o *outbound) init(mu *sync.Mutex) {
@@ -232,7 +234,7 @@ func (s *Session) sendBatches() error {
 			return nil
 		}
 		began, data := time.Now(), s.out.queued
-		s.out.lastSent, s.out.queued = began, 0
+		s.out.lastSent, s.out.queued, s.out.sending = began, 0, true
 		s.mu.Unlock()
 		_, err := bufpool.WriteAll(s.conn, batch)
 		took := time.Since(began)
@@ -242,6 +244,7 @@ func (s *Session) sendBatches() error {
 			return err
 		}
 		s.out.unsent -= data
+		s.out.sending = false
 		s.out.pace(len(batch), took)
 	}
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/hashicorp/yamux"
 	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/internal/shortcut"
 )
 
 // A Session carries streams over one connection, which it owns. It is a
@@ -18,6 +20,7 @@ import (
 // called concurrently.
 type Session struct {
 	conn     net.Conn
+	shortcut shortcut.Writer // to conn; may be nil
 	cfg      Config
 	isClient bool
 	yamux    *yamux.Session
@@ -61,7 +64,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		return nil, err
 	}
 	s := &Session{
-		conn: conn, cfg: cfg, isClient: isClient, born: time.Now(),
+		conn: conn, shortcut: shortcut.For(conn), cfg: cfg, isClient: isClient, born: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
 		severed: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),

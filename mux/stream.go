@@ -28,10 +28,12 @@ type Stream struct {
 	buffered int // in yamux's buffer, and not claimed by a Read
 	claimed  int // being copied out by a Read
 	gotFIN   bool
-	active   bool // see freeIfIdle
+	drain    *drain // if not nil, a WriteTo is waiting
+	active   bool   // see tidy
 
 	writable waiter
 	credit   int64  // what the peer lets us send
+	skipped  int64  // credit spent by splice, of which yamux knows nothing
 	writing  bool   // a Write is under way
 	short    bool   // the last Write stopped before its end
 	inLine   bool   // in the session's outbound.waiting

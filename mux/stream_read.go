@@ -4,8 +4,6 @@ import (
 	"io"
 	"net"
 	"os"
-
-	"github.com/keyaknet/keyaknet/internal/bufpool"
 )
 
 // Read reads what the peer wrote. After all that has arrived, it returns
@@ -32,26 +30,22 @@ func (st *Stream) Read(p []byte) (int, error) {
 	if err != nil {
 		return 0, net.ErrClosed // only a Close meanwhile makes yamux drop the bytes
 	}
-	if !st.gotFIN && st.broken() == nil {
-		if credit := st.window.consumed(s, n, st.buffered == 0); credit > 0 {
-			s.out.answer(header{kind: typeWindowUpdate, stream: st.id, length: uint32(credit)})
-		}
-	}
-	if st.window.peak > st.window.size {
+	st.giveCredit(n)
+	if st.window.oversized {
 		st.freeBuffer()
 	}
 	st.releaseIfOver()
 	return n, nil
 }
 
-// WriteTo copies to w until the peer finishes. It holds no buffer while it waits.
-func (st *Stream) WriteTo(w io.Writer) (int64, error) {
-	return bufpool.Drain(w, st, func() (int, error) {
-		st.session.mu.Lock()
-		defer st.session.mu.Unlock()
-		err := st.awaitData()
-		return st.buffered, err
-	})
+// giveCredit accounts for n bytes that the application has taken.
+func (st *Stream) giveCredit(n int) {
+	if st.gotFIN || st.broken() != nil {
+		return
+	}
+	if credit := st.window.consumed(st.session, n, st.buffered == 0); credit > 0 {
+		st.session.out.answer(header{kind: typeWindowUpdate, stream: st.id, length: uint32(credit)})
+	}
 }
 
 func (st *Stream) awaitData() error {
@@ -88,13 +82,16 @@ func (st *Stream) gotData(n int) {
 func (st *Stream) freeBuffer() {
 	if st.window.peak > 0 && st.inner != nil && st.buffered+st.claimed == 0 && st.session.in.handedTo != st {
 		st.inner.Shrink()
-		st.window.peak = 0
+		st.window.peak, st.window.oversized = 0, false
 		st.window.charge(st.session)
 	}
 }
 
-// freeIfIdle frees the buffer if no data has come since the last call.
-func (st *Stream) freeIfIdle() {
+// tidy frees the buffer if no data has come since the last call, and marks it if
+// the window has shrunk beneath it. Freeing it at each shrinking would cost a
+// busy stream more than all its copying.
+func (st *Stream) tidy() {
+	st.window.oversized = st.window.peak > st.window.size
 	if !st.active {
 		st.freeBuffer()
 	}

@@ -1,21 +1,18 @@
 package mux
 
-import (
-	"io"
-	"os"
-
-	"github.com/keyaknet/keyaknet/internal/bufpool"
-)
+import "os"
 
 // Write queues p for sending, as fast as the peer reads and the link carries.
 // Concurrent Writes do not interleave. After a timeout, the first n bytes are
 // on their way, and writing p[n:] continues the stream exactly.
-func (st *Stream) Write(p []byte) (n int, err error) {
+func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false) }
+
+func (st *Stream) writeAll(p []byte, spliced bool) (n int, err error) {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	if err = st.awaitWriters(); err == nil {
 		st.writing = true
-		n, err = st.write(p)
+		n, err = st.write(p, spliced)
 		st.writing = false
 		st.writable.wake()
 		st.releaseIfOver()
@@ -24,12 +21,6 @@ func (st *Stream) Write(p []byte) (n int, err error) {
 		st.short = n < len(p)
 	}
 	return n, err
-}
-
-// ReadFrom copies from r until its end, with a large buffer only while r has
-// much to give. It does not close the stream.
-func (st *Stream) ReadFrom(r io.Reader) (int64, error) {
-	return bufpool.Copy(st, r)
 }
 
 func (st *Stream) cannotWrite() error {
@@ -53,12 +44,18 @@ func (st *Stream) awaitWriters() error {
 	}
 }
 
-func (st *Stream) write(p []byte) (n int, err error) {
+func (st *Stream) write(p []byte, spliced bool) (n int, err error) {
 	s := st.session
 	defer s.out.withdraw(st)
 	for n < len(p) {
 		if err := st.cannotWrite(); err != nil {
 			return n, err
+		}
+		if spliced {
+			if size := st.splice(p[n:]); size > 0 {
+				n += size
+				continue
+			}
 		}
 		var size int
 		if st.credit > 0 {
@@ -75,8 +72,10 @@ func (st *Stream) write(p []byte) (n int, err error) {
 		_, err = inner.Write(p[n : n+size])
 		s.mu.Lock()
 
-		if err != nil {
-			return n, s.err // yamux fails only once the link has been severed
+		// yamux fails only once the link has been severed, but then it may do so
+		// for data that has already left.
+		if err != nil && s.out.unsent > 0 {
+			return n, s.err
 		}
 		n += size
 	}

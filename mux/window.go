@@ -25,8 +25,9 @@ type window struct {
 
 	// yamux's buffer stays as large as it has ever been, so the budget is charged
 	// for the greater of size and peak.
-	peak    int // the most data held since the buffer was last freed
-	charged int
+	peak      int // the most data held since the buffer was last freed
+	charged   int
+	oversized bool // the buffer is to be freed when it next runs dry
 
 	// The size is judged each time that a whole window has been read.
 	lapStart time.Time
@@ -43,8 +44,7 @@ func newWindow() window {
 func (w *window) consumed(s *Session, n int, dry bool) (credit int) {
 	w.spent += n
 	w.ranDry = w.ranDry || dry
-	// Only an empty buffer can be freed, so one that is far too large must run dry.
-	if w.spent < w.size/4 || w.peak > 2*w.size && !dry {
+	if w.spent < w.size/4 || w.oversized && !dry {
 		return 0
 	}
 	size := w.size

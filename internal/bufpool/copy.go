@@ -1,10 +1,14 @@
 package bufpool
 
-import "io"
+import (
+	"io"
+
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+)
 
 const (
 	probeSize = 4 << 10
-	bulkSize  = 128 << 10
+	bulkSize  = 256 << 10
 )
 
 // A borrower waits for data, and returns its first n bytes in a borrowed buffer,
@@ -15,9 +19,9 @@ type borrower func() (buf *Buffer, n int, err error)
 // wait with a large buffer. It calls no ReadFrom or WriteTo, so those can be
 // built on it.
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
-	next := fromSocket(src)
-	if next == nil {
-		next = fromReader(src)
+	next := fromReader(src)
+	if socket := rawsock.From(src); socket != nil {
+		next = (&socketSource{socket: socket}).next
 	}
 	for {
 		buf, n, readErr := next()
@@ -49,6 +53,34 @@ func fromReader(src io.Reader) borrower {
 		}
 		return buf, n, err
 	}
+}
+
+// A socketSource waits with no buffer at all.
+type socketSource struct {
+	socket *rawsock.Socket
+	buf    *Buffer
+}
+
+func (s *socketSource) Room() []byte {
+	s.buf = Get(bulkSize)
+	return s.buf.B[:bulkSize]
+}
+
+func (s *socketSource) Unused() {
+	s.buf.Release()
+	s.buf = nil
+}
+
+func (s *socketSource) next() (*Buffer, int, error) {
+	n, err := s.socket.Read(s)
+	buf := s.buf
+	s.buf = nil
+	if 0 < n && n <= bulkSize/8 { // its Write may block, and should not hold so much
+		defer buf.Release()
+		small := Get(n)
+		return small, copy(small.B, buf.B[:n]), nil
+	}
+	return buf, n, err
 }
 
 // WriteAll is dst.Write, except that a short count always comes with an error.

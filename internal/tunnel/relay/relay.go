@@ -6,12 +6,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"sync"
 	"syscall"
 	"time"
 
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/tunnel/socket"
 	"github.com/keyaknet/keyaknet/mux"
 )
@@ -149,7 +151,11 @@ func (r *relay) confirmEOF() error {
 }
 
 func (r *relay) receive() (int64, error) {
-	n, err := r.stream.WriteTo(r.app)
+	var app io.Writer = r.app
+	if raw := rawsock.From(r.app); raw != nil {
+		app = raw // we are its only writer, so the session may write to it for us
+	}
+	n, err := r.stream.WriteTo(app)
 	if err == nil {
 		err = socket.CloseWrite(r.app)
 	}

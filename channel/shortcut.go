@@ -1,0 +1,41 @@
+package channel
+
+import (
+	"net"
+
+	"github.com/keyaknet/keyaknet/internal/shortcut"
+)
+
+func init() {
+	shortcut.For = func(conn net.Conn) shortcut.Writer {
+		if c, ok := conn.(*Conn); ok && c.socket != nil {
+			return c.writeNow
+		}
+		return nil
+	}
+}
+
+// writeNow is a [shortcut.Writer].
+func (c *Conn) writeNow(header, body []byte) shortcut.Outcome {
+	out := &c.out
+	if !out.mu.TryLock() {
+		return shortcut.Declined
+	}
+	defer out.mu.Unlock()
+	if !c.ConnectionState().HandshakeComplete || c.usable(&c.writeDeadline) != nil ||
+		out.err != nil || out.finished || len(out.pending) > 0 {
+		return shortcut.Declined
+	}
+	if out.seal(recordData, header, body) != nil {
+		return shortcut.Held
+	}
+	n, err := c.socket.WriteNow(out.pending)
+	if out.pending = out.pending[n:]; len(out.pending) == 0 {
+		out.release()
+		return shortcut.Sent
+	}
+	if err != nil && !isTimeout(err) {
+		out.err = err
+	}
+	return shortcut.Held
+}

@@ -1,0 +1,145 @@
+//go:build unix
+
+package rawsock
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"syscall"
+)
+
+// A Socket allows one Read and one Write at a time. They keep the connection's
+// deadlines, and return the errors that its own methods would.
+type Socket struct {
+	conn net.Conn
+	raw  syscall.RawConn
+
+	// The callbacks are made once, and their arguments live here, so that a call
+	// allocates nothing.
+	tryRead, tryWrite func(fd uintptr) bool
+	in                struct {
+		lender Lender
+		n      int
+		err    error
+	}
+	out struct {
+		rest []byte
+		wait bool
+		err  error
+	}
+}
+
+// From returns nil unless r is a TCP or Unix stream socket itself. A type that
+// wraps one may have methods of its own.
+func From(r io.Reader) *Socket {
+	var conn interface {
+		net.Conn
+		syscall.Conn
+	}
+	switch r := r.(type) {
+	case *net.TCPConn:
+		conn = r
+	case *net.UnixConn:
+		conn = r
+	default:
+		return nil
+	}
+	raw, err := conn.SyscallConn()
+	if err != nil || !isStream(raw) {
+		return nil
+	}
+	s := &Socket{conn: conn, raw: raw}
+	s.tryRead, s.tryWrite = s.readOnce, s.writeSome
+	return s
+}
+
+// isStream rules out datagrams, among which an empty one is not the end.
+func isStream(raw syscall.RawConn) (stream bool) {
+	_ = raw.Control(func(fd uintptr) {
+		kind, err := syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_TYPE)
+		stream = err == nil && kind == syscall.SOCK_STREAM
+	})
+	return stream
+}
+
+// Read waits for data, and reads it into the room that lender gave last.
+func (s *Socket) Read(lender Lender) (int, error) {
+	s.in.lender = lender
+	switch err := s.raw.Read(s.tryRead); {
+	case err != nil:
+		return 0, renamed("read", err)
+	case s.in.err != nil:
+		return 0, s.failure("read", s.in.err)
+	case s.in.n == 0:
+		return 0, io.EOF
+	}
+	return s.in.n, nil
+}
+
+func (s *Socket) readOnce(fd uintptr) (done bool) {
+	in := &s.in
+	room := in.lender.Room()
+	for in.err = syscall.EINTR; errors.Is(in.err, syscall.EINTR); {
+		in.n, in.err = read(fd, room)
+	}
+	if in.err != nil || in.n == 0 {
+		in.lender.Unused()
+	}
+	return !errors.Is(in.err, syscall.EAGAIN)
+}
+
+func (s *Socket) Write(p []byte) (int, error) { return s.write(p, true) }
+
+// WriteNow writes as much of p as the socket takes without waiting. A short count
+// is no error.
+func (s *Socket) WriteNow(p []byte) (int, error) { return s.write(p, false) }
+
+func (s *Socket) write(p []byte, wait bool) (int, error) {
+	s.out.rest, s.out.wait, s.out.err = p, wait, nil
+	err := renamed("write", s.raw.Write(s.tryWrite))
+	if err == nil && s.out.err != nil {
+		err = s.failure("write", s.out.err)
+	}
+	n := len(p) - len(s.out.rest)
+	s.out.rest = nil
+	return n, err
+}
+
+func (s *Socket) writeSome(fd uintptr) (done bool) {
+	for out := &s.out; len(out.rest) > 0; {
+		switch n, err := write(fd, out.rest); {
+		case err == nil:
+			out.rest = out.rest[n:]
+		case errors.Is(err, syscall.EAGAIN):
+			return !out.wait
+		case !errors.Is(err, syscall.EINTR):
+			out.err = err
+			return true
+		}
+	}
+	return true
+}
+
+// Discard drops up to n bytes that have arrived, without waiting. It may be
+// called during a Read.
+func (s *Socket) Discard(n int) {
+	_ = s.raw.Control(func(fd uintptr) { _, _ = read(fd, make([]byte, n)) })
+}
+
+func (s *Socket) failure(op string, errno error) error {
+	network := "unix"
+	if _, ok := s.conn.(*net.TCPConn); ok {
+		network = "tcp"
+	}
+	return &net.OpError{Op: op, Net: network, Source: s.conn.LocalAddr(), Addr: s.conn.RemoteAddr(), Err: os.NewSyscallError(op, errno)}
+}
+
+// renamed makes "raw-read" and "raw-write" say what the caller did.
+func renamed(op string, err error) error {
+	if opErr, ok := errors.AsType[*net.OpError](err); ok {
+		opErr.Op = op
+	}
+	return err
+}

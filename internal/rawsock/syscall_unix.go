@@ -1,0 +1,10 @@
+//go:build unix && !(linux && (amd64 || arm64) && !race)
+
+package rawsock
+
+import "syscall"
+
+// The race detector learns from these calls that a write precedes its read.
+
+func read(fd uintptr, p []byte) (int, error)  { return syscall.Read(int(fd), p) }
+func write(fd uintptr, p []byte) (int, error) { return syscall.Write(int(fd), p) }

@@ -1,0 +1,224 @@
+//go:build unix
+
+package mux
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"os"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/shortcut"
+	"github.com/keyaknet/keyaknet/internal/testnet"
+)
+
+// These tests put real sockets on both sides of a stream, as a tunnel does, so
+// that data takes splice and pour as well as the way through yamux.
+
+func socketPair(t *testing.T) (near, far *net.TCPConn) {
+	a, b, err := testnet.Loopback()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { a.Close(); b.Close() })
+	return a.(*net.TCPConn), b.(*net.TCPConn)
+}
+
+// drainInto copies st to a new socket, and returns that socket's other end.
+func drainInto(t *testing.T, st *Stream) (app *net.TCPConn, written *int64, done func() error) {
+	near, app := socketPair(t)
+	written = new(int64)
+	return app, written, async(func() (err error) {
+		*written, err = st.WriteTo(rawsock.From(near))
+		_ = near.CloseWrite()
+		return err
+	})
+}
+
+// sendMixed sends data in pieces of many sizes, by Write and ReadFrom in turn.
+func sendMixed(st *Stream, data []byte, seed byte) (sent int, err error) {
+	rng := rand.New(rand.NewPCG(uint64(seed), 0))
+	for sent < len(data) && err == nil {
+		piece := data[sent:min(sent+1+rng.IntN(1<<rng.IntN(21)), len(data))]
+		var n int
+		if rng.IntN(3) == 0 {
+			n, err = st.Write(piece)
+		} else {
+			n, err = splicer{st}.Write(piece)
+		}
+		sent += n
+	}
+	return sent, err
+}
+
+// A dawdler reads with pauses, so that the buffers before it fill and run dry.
+type dawdler struct {
+	io.Reader
+	rng *rand.Rand
+}
+
+func (d dawdler) Read(p []byte) (int, error) {
+	if d.rng.IntN(20) == 0 {
+		time.Sleep(2 * time.Millisecond)
+	}
+	return d.Reader.Read(p[:min(len(p), 64<<10)])
+}
+
+// declineSome makes a rare race common: the connection is busy when splice asks.
+func declineSome(s *Session) {
+	write, calls := s.shortcut, 0
+	s.shortcut = func(header, body []byte) shortcut.Outcome {
+		if calls++; calls%5 == 0 {
+			return shortcut.Declined
+		}
+		return write(header, body)
+	}
+}
+
+func TestShortcutsKeepTheStreamExact(t *testing.T) {
+	for _, streams := range []int{1, 4} {
+		p := newTCPPair(t)
+		declineSome(p.client)
+		var checks []func() error
+		for seed := range byte(streams) {
+			client, server := p.open()
+			data := testnet.Data(seed, (24<<20)/streams)
+			app, written, drained := drainInto(t, server)
+			checks = append(checks, async(func() error {
+				_, err := sendMixed(client, data, seed)
+				return errors.Join(err, client.CloseWrite())
+			}), async(func() error {
+				got, err := io.ReadAll(dawdler{app, rand.New(rand.NewPCG(uint64(seed), 1))})
+				if err := errors.Join(err, drained()); err != nil || !bytes.Equal(got, data) || *written != int64(len(data)) {
+					return fmt.Errorf("of %d bytes, %d were counted and %d arrived, or changed: %w", len(data), *written, len(got), err)
+				}
+				return nil
+			}))
+		}
+		for _, check := range checks {
+			wantErr(t, "transfer", check(), nil)
+		}
+		wantErr(t, "Close", p.client.Close(), nil) // fails if any data still counts as unsent
+	}
+}
+
+// awaitState polls the session's state, since real sockets allow no fake clock.
+func awaitState(t *testing.T, s *Session, what string, reached func() bool) {
+	t.Helper()
+	for range 20_000 {
+		s.mu.Lock()
+		ok := reached()
+		s.mu.Unlock()
+		if ok {
+			return
+		}
+		time.Sleep(time.Millisecond)
+	}
+	t.Fatalf("never reached: %s", what)
+}
+
+func TestAnIdleLinkTakesBothShortcuts(t *testing.T) {
+	p := newTCPPair(t)
+	client, server := p.open()
+	app, _, drained := drainInto(t, server)
+	awaitState(t, p.server, "WriteTo waits", func() bool { return server.drain != nil })
+	awaitState(t, p.client, "the link is idle", func() bool {
+		return client.acknowledged && !p.client.out.sending && len(p.client.out.queue) == 0
+	})
+	data := testnet.Data(1, 2*sparseSize)
+	must(client.ReadFrom(bytes.NewReader(data)))
+	wantErr(t, "CloseWrite", client.CloseWrite(), nil)
+	wantData(t, app, data, nil)
+	wantErr(t, "WriteTo", drained(), nil)
+	awaitState(t, p.client, "data passed yamux's sender by", func() bool { return client.skipped > 0 })
+	awaitState(t, p.server, "data passed yamux's buffer by", func() bool { return !server.active })
+}
+
+func TestSplicedDataLeavesAFullSocketUnprompted(t *testing.T) {
+	a, b := socketPair(t)
+	wantErr(t, "shrinking the buffer", a.SetWriteBuffer(4096), nil)
+	secureA, secureB := secure(a, b)
+	cfg := &Config{LinkTimeout: time.Hour} // no ping comes to the rescue
+	p := pairOver(t, secureA, secureB, cfg, cfg)
+	client, server := p.open()
+	wantErr(t, "deadline", server.SetReadDeadline(time.Now().Add(30*time.Second)), nil)
+	for seed := range byte(20) {
+		data, got := testnet.Data(seed, 128<<10), make([]byte, 128<<10)
+		must(splicer{client}.Write(data))
+		if must(io.ReadFull(server, got)); !bytes.Equal(got, data) {
+			t.Fatal("the data arrived changed")
+		}
+	}
+}
+
+func TestShortcutsNeverHideACut(t *testing.T) {
+	for name, c := range map[string]struct {
+		cut  func(p *pair, client, server *Stream) error
+		want error
+	}{
+		"reset":        {func(_ *pair, client, _ *Stream) error { return client.Reset() }, ErrReset},
+		"closed here":  {func(_ *pair, _, server *Stream) error { return server.Close() }, net.ErrClosed},
+		"session gone": {func(p *pair, _, _ *Stream) error { return p.client.Close() }, ErrLinkLost},
+	} {
+		data := testnet.Data(1, 48<<20)
+		for seed := range byte(5) {
+			p := newTCPPair(t)
+			client, server := p.open()
+			app, written, drained := drainInto(t, server)
+			var sent int
+			sending := async(func() (err error) { sent, err = sendMixed(client, data, seed); return err })
+			got := make([]byte, 1+int(seed)*300_000)
+			must(io.ReadFull(app, got))
+			wantErr(t, name, c.cut(p, client, server), nil)
+			rest, err := io.ReadAll(app)
+			wantErr(t, name, err, nil)
+			wantErr(t, name, drained(), c.want)
+			got = append(got, rest...)
+			if sending() == nil || !bytes.HasPrefix(data[:sent], got) || *written != int64(len(got)) {
+				t.Errorf("%s: %d bytes sent, %d counted, and %d arrived, or changed", name, sent, *written, len(got))
+			}
+		}
+	}
+}
+
+func TestWriteToReportsItsSocketsFailure(t *testing.T) {
+	p := newTCPPair(t)
+	client, server := p.open()
+	app, _, drained := drainInto(t, server)
+	wantErr(t, "resetting", errors.Join(app.SetLinger(0), app.Close()), nil)
+	flooding := flood(client)
+	if err := drained(); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+		t.Errorf("WriteTo = %v, want the socket's error", err)
+	}
+	server.Close()
+	wantErr(t, "Write", flooding(), ErrReset)
+}
+
+func TestWriteToLosesNothingToDeadlines(t *testing.T) {
+	p := newTCPPair(t)
+	client, server := p.open()
+	near, app := socketPair(t)
+	data, socket := testnet.Data(1, 16<<20), rawsock.From(near)
+	sent := send(client, data)
+	var total int64
+	drained := async(func() (err error) {
+		for err = os.ErrDeadlineExceeded; errors.Is(err, os.ErrDeadlineExceeded); {
+			var n int64
+			_ = server.SetReadDeadline(time.Now().Add(200 * time.Microsecond))
+			n, err = server.WriteTo(socket)
+			total += n
+		}
+		return errors.Join(err, near.CloseWrite())
+	})
+	wantData(t, app, data, nil)
+	if err := errors.Join(sent(), drained()); err != nil || total != int64(len(data)) {
+		t.Errorf("counted %d of %d bytes: %v", total, len(data), err)
+	}
+}
