@@ -1,7 +1,6 @@
 package handshake
 
 import (
-	"crypto/mlkem"
 	"crypto/subtle"
 	"fmt"
 	"io"
@@ -34,11 +33,11 @@ func (r *run) client() (err error) {
 	if r.noise, err = newExchange(p, client, key, r.cfg, r.random); err != nil {
 		return err
 	}
-	offer, kemKey, err := r.sendOffer(p)
+	offer, kem, err := r.sendOffer(p)
 	if err != nil {
 		return err
 	}
-	kemSecret, confirmation, err := r.readChoice(p, offer, kemKey)
+	kemSecret, confirmation, err := r.readChoice(p, offer, kem)
 	if err != nil {
 		return err
 	}
@@ -48,24 +47,20 @@ func (r *run) client() (err error) {
 	return r.finishClientXX(kemSecret)
 }
 
-func (r *run) sendOffer(p pattern) (payload, *mlkem.DecapsulationKey768, error) {
-	kemKey, err := r.random.kemKey()
-	if err != nil {
-		return payload{}, nil, err
-	}
-	offer := makeOffer(r.cfg)
-	offer.kem = kemKey.EncapsulationKey().Bytes()
+func (r *run) sendOffer(p pattern) (payload, kemKey, error) {
+	kem, offer := r.random.kemKey(), makeOffer(r.cfg)
+	offer.kem = kem.public
 	message, err := r.noise.write(offer)
 	if err != nil {
-		return payload{}, nil, fmt.Errorf("keyaknet: the server's key is unusable: %w", err)
+		return payload{}, kemKey{}, fmt.Errorf("keyaknet: the server's key is unusable: %w", err)
 	}
 	r.preamble = preamble(p)
-	return offer, kemKey, r.writeFlight(message)
+	return offer, kem, r.writeFlight(message)
 }
 
 // readChoice reads message 2 and, with IK, the confirmation behind it. It
 // returns before our identity is sent in XX, so the server is judged here.
-func (r *run) readChoice(p pattern, offer payload, kemKey *mlkem.DecapsulationKey768) (kemSecret, confirmation []byte, err error) {
+func (r *run) readChoice(p pattern, offer payload, kem kemKey) (kemSecret, confirmation []byte, err error) {
 	message, err := r.readFlight()
 	if err != nil {
 		return nil, nil, err
@@ -89,7 +84,8 @@ func (r *run) readChoice(p pattern, offer payload, kemKey *mlkem.DecapsulationKe
 	if err := choice.mismatch.err(r.cfg); err != nil {
 		return nil, nil, err
 	}
-	if kemSecret, err = kemKey.Decapsulate(choice.kem); err != nil || !choice.answers(offer) {
+	kemSecret, ok := kem.decapsulate(choice.kem)
+	if !ok || !choice.answers(offer) {
 		return nil, nil, r.abort(alertMalformed)
 	}
 	r.result.adopt(choice)

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cloudflare/circl/kem/mlkem/mlkem768"
+
 	"github.com/keyaknet/keyaknet/internal/testnet"
 	"github.com/keyaknet/keyaknet/keyak"
 )
@@ -291,7 +293,7 @@ func TestKEMSecretAloneChangesTheKeys(t *testing.T) {
 	forEachPattern(t, func(t *testing.T, p pattern, c, s *end) {
 		check(t, shake(c, s))
 		c2, s2 := ends(p)
-		s2.random.encapsulate = func(key *mlkem.EncapsulationKey768) (secret, ciphertext []byte) {
+		s2.random.encapsulate = func(key *mlkem768.PublicKey) (secret, ciphertext []byte) {
 			secret, ciphertext = s.random.encapsulate(key)
 			secret[0] ^= 1
 			return secret, ciphertext

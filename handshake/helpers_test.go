@@ -3,8 +3,6 @@ package handshake
 import (
 	"bytes"
 	"crypto/ecdh"
-	"crypto/mlkem"
-	"crypto/mlkem/mlkemtest"
 	"errors"
 	"io"
 	"net"
@@ -12,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/cloudflare/circl/dh/x25519"
+	"github.com/cloudflare/circl/kem/mlkem/mlkem768"
 	"go.uber.org/goleak"
 
 	"github.com/keyaknet/keyaknet/internal/testnet"
@@ -48,15 +47,9 @@ func check(t testing.TB, err error) {
 // and 32 for a server.
 func fixedEntropy(ephemeral, kemSeed []byte) entropy {
 	return entropy{
-		ephemeral: func(key *x25519.Key) { *key = x25519.Key(ephemeral) },
-		kemKey:    func() (*mlkem.DecapsulationKey768, error) { return mlkem.NewDecapsulationKey768(kemSeed) },
-		encapsulate: func(key *mlkem.EncapsulationKey768) (secret, ciphertext []byte) {
-			secret, ciphertext, err := mlkemtest.Encapsulate768(key, kemSeed)
-			if err != nil {
-				panic(err)
-			}
-			return secret, ciphertext
-		},
+		ephemeral:   func(key *x25519.Key) { *key = x25519.Key(ephemeral) },
+		kemKey:      func() kemKey { return newKEMKey(kemSeed) },
+		encapsulate: func(key *mlkem768.PublicKey) (secret, ciphertext []byte) { return encapsulate(key, kemSeed) },
 	}
 }
 
@@ -78,7 +71,7 @@ type end struct {
 func ends(p pattern) (c, s *end) {
 	c = &end{Config: Config{Key: clientKey, Peers: []PublicKey{serverKey.Public()}}}
 	s = &end{Config: Config{Key: serverKey, Peers: []PublicKey{clientKey.Public()}}}
-	c.random = fixedEntropy(testnet.Data(10, keySize), testnet.Data(11, mlkem.SeedSize))
+	c.random = fixedEntropy(testnet.Data(10, keySize), testnet.Data(11, mlkem768.KeySeedSize))
 	s.random = fixedEntropy(testnet.Data(12, keySize), testnet.Data(13, 32))
 	if !p.isIK() {
 		c.Peers = append(c.Peers, clientKey.Public())

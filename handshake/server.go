@@ -1,7 +1,6 @@
 package handshake
 
 import (
-	"crypto/mlkem"
 	"errors"
 	"io"
 )
@@ -23,14 +22,14 @@ func (r *run) server() error {
 		return err
 	}
 	r.result.Pattern = p.String()
-	kemKey, err := mlkem.NewEncapsulationKey768(offer.kem)
-	if err != nil {
+	kem, ok := parseKEMKey(offer.kem)
+	if !ok {
 		return r.abort(alertMalformed)
 	}
 	choice := choose(r.cfg, offer)
 	var kemSecret []byte
 	if choice.mismatch == 0 {
-		kemSecret, choice.kem = r.random.encapsulate(kemKey)
+		kemSecret, choice.kem = r.random.encapsulate(kem)
 	}
 	message, err := r.noise.write(choice)
 	if err != nil {
