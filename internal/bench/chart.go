@@ -9,7 +9,7 @@ import (
 // The chart's geometry, in pixels.
 const (
 	chartWidth = 760
-	barsLeft   = 250
+	barsLeft   = 235
 	barsWidth  = 340
 	rowHeight  = 46
 	barHeight  = 15
@@ -43,10 +43,9 @@ func chart(results []result) []byte {
 	text(16, 28, strong+` font-size="15"`, "keyaknet beside its peers: longer is faster")
 	for i, r := range results {
 		y, ratio := topMargin+i*rowHeight, median(r.ratios)
-		text(16, y+12, strong, r.headline)
-		text(16, y+29, faint, "against "+r.peer)
+		text(16, y+20, strong, r.headline)
 		bar(y, ratio, "#0b6bcb", strong, fmt.Sprintf("%.2f×, %s", ratio, r.unit.format(median(r.ourRuns))))
-		bar(y+barHeight+2, 1, "#b6bec7", faint, r.unit.format(median(r.peerRuns)))
+		bar(y+barHeight+2, 1, "#b6bec7", faint, r.peer+": "+r.unit.format(median(r.peerRuns)))
 	}
 	text(16, height-12, faint, describeMachine()+", over loopback")
 	return append(svg, "</svg>\n"...)
