@@ -184,7 +184,8 @@ func TestBothEndsShutDownAtOnce(t *testing.T) {
 
 func TestStreamsAreCapped(t *testing.T) {
 	bubble(t, func(t *testing.T) {
-		a, b := testnet.Pipe(testnet.Link{})
+		// The delay keeps the refusal from freeing its place before the next Open.
+		a, b := testnet.Pipe(testnet.Link{Delay: time.Millisecond})
 		p := pairOver(t, a, b, &Config{MaxStreams: 3}, &Config{MaxStreams: 2})
 		first, firstPeer := p.open()
 		p.open()
