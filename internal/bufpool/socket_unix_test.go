@@ -41,3 +41,29 @@ func TestCopyFromASocketEndsAsReadWould(t *testing.T) {
 		b.Close()
 	}
 }
+
+// A stoppingWriter fails once it has taken so many bytes.
+type stoppingWriter struct{ left int }
+
+func (w *stoppingWriter) Write(p []byte) (int, error) {
+	if w.left -= len(p); w.left == 0 {
+		return len(p), io.ErrClosedPipe
+	}
+	return len(p), nil
+}
+
+func TestASocketStillWakesItsReaderAfterABulkCopy(t *testing.T) {
+	far, near, err := testnet.Loopback()
+	testnet.WantErr(t, "Loopback", err, nil)
+	defer far.Close()
+	defer near.Close()
+	data := make([]byte, 32<<20)
+	sent := testnet.Async(func() error { return testnet.Write(far, data) })
+	_, err = Copy(&stoppingWriter{len(data)}, near)
+	testnet.WantErr(t, "Copy", err, io.ErrClosedPipe)
+	testnet.WantErr(t, "Write", sent(), nil)
+
+	time.AfterFunc(20*time.Millisecond, func() { _ = testnet.Write(far, []byte{1}) }) // Read waits by then
+	testnet.WantErr(t, "SetDeadline", near.SetDeadline(time.Now().Add(10*time.Second)), nil)
+	testnet.WantErr(t, "Read", testnet.ReadByte(near), nil)
+}

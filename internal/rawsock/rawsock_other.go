@@ -21,3 +21,6 @@ func (*Socket) WriteNow([]byte) (int, error) { return 0, errors.ErrUnsupported }
 
 // Discard does nothing.
 func (*Socket) Discard(int) {}
+
+// Release does nothing.
+func (*Socket) Release() {}

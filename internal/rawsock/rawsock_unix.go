@@ -11,10 +11,12 @@ import (
 )
 
 // A Socket allows one Read and one Write at a time. They keep the connection's
-// deadlines, and return the errors that its own methods would.
+// deadlines, and return the errors that its own methods would. After a Read,
+// nothing else may read the connection until Release.
 type Socket struct {
 	conn net.Conn
 	raw  syscall.RawConn
+	hush hush
 
 	// The callbacks are made once, and their arguments live here, so that a call
 	// allocates nothing.
@@ -51,6 +53,7 @@ func From(r io.Reader) *Socket {
 		return nil
 	}
 	s := &Socket{conn: conn, raw: raw}
+	_, s.hush.allowed = conn.(*net.TCPConn)
 	s.tryRead, s.tryWrite = s.readOnce, s.writeSome
 	return s
 }
@@ -81,13 +84,26 @@ func (s *Socket) Read(lender Lender) (int, error) {
 func (s *Socket) readOnce(fd uintptr) (done bool) {
 	in := &s.in
 	room := in.lender.Room()
-	for in.err = syscall.EINTR; errors.Is(in.err, syscall.EINTR); {
-		in.n, in.err = read(fd, room)
+	in.n, in.err = readNow(fd, room)
+	if s.hush.on && errors.Is(in.err, syscall.EAGAIN) {
+		// Not every kernel announces what came just before the mark went down.
+		if in.err = s.hush.end(fd); in.err == nil {
+			in.n, in.err = readNow(fd, room)
+		}
 	}
 	if in.err != nil || in.n == 0 {
 		in.lender.Unused()
 	}
+	s.hush.noteRead(fd, in.n)
 	return !errors.Is(in.err, syscall.EAGAIN)
+}
+
+func readNow(fd uintptr, p []byte) (int, error) {
+	for {
+		if n, err := read(fd, p); !errors.Is(err, syscall.EINTR) {
+			return n, err
+		}
+	}
 }
 
 func (s *Socket) Write(p []byte) (int, error) { return s.write(p, true) }

@@ -24,3 +24,12 @@ func transfer(call, fd uintptr, p []byte) (int, error) {
 	}
 	return int(n), nil
 }
+
+func setLowWater(fd uintptr, n int32) error {
+	_, _, errno := syscall.RawSyscall6(syscall.SYS_SETSOCKOPT, fd, syscall.SOL_SOCKET, syscall.SO_RCVLOWAT,
+		uintptr(unsafe.Pointer(&n)), unsafe.Sizeof(n), 0)
+	if errno != 0 {
+		return errno
+	}
+	return nil
+}

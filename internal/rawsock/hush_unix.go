@@ -1,0 +1,50 @@
+//go:build unix
+
+package rawsock
+
+// The kernel wakes Go's poller for each segment that arrives, even while the
+// reader is busy with the last one and will come back by itself. So a TCP socket
+// that carries bulk data is hushed between waits: its low-water mark is raised.
+// That delays no byte, since a read that does not block ignores the mark, and the
+// mark is lowered before every wait.
+const (
+	hushMark = 1 << 20
+
+	// Linux grows a receive buffer to hold the mark. A socket earns that with
+	// hushAfter bytes in reads of at least bulkRead.
+	hushAfter = 4 << 20
+	bulkRead  = 32 << 10
+)
+
+// A hush belongs to the socket's reader.
+type hush struct {
+	allowed bool
+	bulk    int // bytes towards hushAfter
+	on      bool
+}
+
+// noteRead hushes the socket if a read of n bytes calls for it.
+func (h *hush) noteRead(fd uintptr, n int) {
+	if !h.allowed || h.on || n < bulkRead {
+		return
+	}
+	if h.bulk = min(h.bulk+n, hushAfter); h.bulk == hushAfter {
+		h.on = setLowWater(fd, hushMark) == nil
+		h.allowed = h.on
+	}
+}
+
+func (h *hush) end(fd uintptr) error {
+	err := setLowWater(fd, 1)
+	h.on = err != nil
+	return err
+}
+
+// Release leaves the connection fit for its own Read method, which could else
+// wait for ever. It must not be called during a Read.
+func (s *Socket) Release() {
+	if s.hush.on {
+		// This fails only on a socket that has been closed.
+		_ = s.raw.Control(func(fd uintptr) { _ = s.hush.end(fd) })
+	}
+}
