@@ -23,6 +23,11 @@ const (
 	sparseSize  = 2 << 10
 	sparseLimit = 2 * largestBatch
 
+	// Both ends work through a batch as a whole, which is what delays a sparse
+	// stream on a fast link. After its write, so many batches are kept smaller.
+	sharedBatch   = 64 << 10
+	sharedBatches = 256
+
 	// maxAnswers caps the frames that the peer can make us queue by asking.
 	maxAnswers = 1 << 16
 
@@ -48,10 +53,14 @@ type outbound struct {
 	unsent   int       // data admitted that the connection has not taken
 	queued   int       // the part of it that is in queue
 
+	lastBulk uint32 // the stream that last sent bulk data
+	shared   int    // how many more batches stay within sharedBatch
+
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
 	sending   bool             // sendLoop has taken a batch, and not yet written it
+	splicing  bool             // a stream is writing to the connection by itself
 	scratch   [headerSize]byte // for splice
 	finishing bool             // sendLoop is to end once the queue is empty
 	shut      bool             // frames are dropped
@@ -104,6 +113,9 @@ func (o *outbound) admit(st *Stream, want int) int {
 			return 0
 		}
 		o.load += want
+		o.lastBulk = st.id
+	} else if st.id != o.lastBulk {
+		o.shared = sharedBatches
 	}
 	o.withdraw(st)
 	st.batch = o.batch
@@ -135,7 +147,7 @@ func (o *outbound) callNext() {
 
 // next waits for a batch and takes it. It returns nil when no more will come.
 func (o *outbound) next() ([]byte, *bufpool.Buffer) {
-	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0) {
+	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0 || o.splicing) {
 		o.ready.Wait()
 	}
 	batch, borrowed := o.queue, o.borrowed
@@ -155,6 +167,10 @@ func (o *outbound) pace(n int, took time.Duration) {
 		o.limit = max(o.limit/2, smallestBatch)
 	case took < batchTime/2 && n >= o.limit/2:
 		o.limit = min(o.limit*2, largestBatch)
+	}
+	if o.shared > 0 {
+		o.shared--
+		o.limit = min(o.limit, sharedBatch)
 	}
 }
 
@@ -201,7 +217,7 @@ func (l *link) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// sendLoop is the only writer of the connection.
+// sendLoop is the only writer of the connection that may wait for it.
 func (s *Session) sendLoop() {
 	err := s.sendBatches()
 	if err == nil {

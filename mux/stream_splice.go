@@ -25,16 +25,17 @@ func (st *Stream) splice(p []byte) int {
 	s := st.session
 	o := &s.out
 	size := int(min(int64(len(p)), st.credit, int64(o.limit)))
-	if s.shortcut == nil || size <= sparseSize || o.sending || len(o.queue)+o.promised+len(o.waiting) > 0 {
+	if s.shortcut == nil || size <= sparseSize || o.sending || o.splicing || len(o.queue)+o.promised+len(o.waiting) > 0 {
 		return 0
 	}
-	o.promised += size // keeps other splices out, and a Close waiting
+	o.splicing = true
 	o.unsent += size
+	o.lastBulk = st.id
 	head := header{kind: typeData, stream: st.id, length: uint32(size)}.appendTo(o.scratch[:0])
 	s.mu.Unlock()
 	outcome := s.shortcut(head, p[:size])
 	s.mu.Lock()
-	o.promised -= size
+	o.splicing = false
 	if o.finishing {
 		o.ready.Signal()
 	}

@@ -1,0 +1,71 @@
+package mux
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/shortcut"
+	"github.com/keyaknet/keyaknet/internal/testnet"
+)
+
+func batchLimit(s *Session) int {
+	synctest.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.out.limit
+}
+
+// transfer moves n bytes from a to b.
+func transfer(t *testing.T, a, b *Stream, n int) {
+	sent := async(func() error { return write(a, make([]byte, n)) })
+	rate(b, int64(n))
+	wantErr(t, "Write", sent(), nil)
+}
+
+func TestBatchesShrinkOnlyBesideASparseStream(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newPair(t, testnet.Link{}, nil)
+		bulk, bulkPeer := p.open()
+		sparse, sparsePeer := p.open()
+		for _, step := range []struct {
+			name        string
+			from, to    *Stream
+			size, limit int
+		}{
+			{"bulk data alone", bulk, bulkPeer, 4 << 20, largestBatch},
+			{"a small write on the same stream", bulk, bulkPeer, 10, largestBatch},
+			{"one on another stream", sparse, sparsePeer, 10, sharedBatch},
+			{"some bulk data", bulk, bulkPeer, 1 << 20, sharedBatch},
+			{"much more", bulk, bulkPeer, 2 * sharedBatches * sharedBatch, largestBatch},
+		} {
+			transfer(t, step.from, step.to, step.size)
+			if got := batchLimit(p.client); got != step.limit {
+				t.Errorf("after %s, the limit is %d, want %d", step.name, got, step.limit)
+			}
+		}
+	})
+}
+
+// Spliced data makes no batch, so nobody may be left waiting for one because of it.
+func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newPair(t, testnet.Link{}, nil)
+		bulk, bulkPeer := p.open()
+		sparse, sparsePeer := p.open()
+		transfer(t, bulk, bulkPeer, 4<<20)
+		synctest.Wait()
+		p.client.shortcut = func(_, _ []byte) shortcut.Outcome {
+			transfer(t, sparse, sparsePeer, 10)
+			synctest.Wait()
+			p.client.shortcut = nil
+			return shortcut.Declined
+		}
+		wantErr(t, "deadline", bulk.SetWriteDeadline(time.Now().Add(time.Millisecond)), nil)
+		_, err := splicer{bulk}.Write(make([]byte, 128<<10))
+		wantErr(t, "Write", err, nil)
+		if p.client.shortcut != nil {
+			t.Error("no splice was tried")
+		}
+	})
+}
