@@ -128,6 +128,9 @@ var badFiles = []struct{ text, want string }{
 	{head + "a = " + strings.Repeat("[", 1e6), "t.toml:3: not valid TOML"},
 	{head + "version = 2\nnovelty = 1", "t.toml:3: version: this keyak-tunnel reads only version = 1"},
 	{head + `psk = "C:\temp\new"`, "single quotes"},
+	{head + peer + "name = \"\x83\\\x83t\x83g\"", "t.toml:5: this is not UTF-8 text"}, // Shift JIS
+	{head + peer + "name = \"\x95\\\"", "t.toml:5: this is not UTF-8 text"},
+	{head + peer + "name = x # caf\xe9", "t.toml:5: not valid TOML"},
 	{head + peer + "name = 'caf\xe9'", "t.toml:5: name: this is not UTF-8 text"},
 	{head + peer + `name = "a\u001b[2J"`, "want printable text"},
 	{head + "colour = 1", "t.toml:3: colour: unknown key; the keys here are key, psk, listen"},

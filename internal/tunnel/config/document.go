@@ -155,7 +155,7 @@ func (d *document) apply(t *table, bindings []binding) {
 func (b binding) take(v value) error {
 	switch {
 	case strings.ContainsRune(v.text, utf8.RuneError):
-		return errors.New("this is not UTF-8 text; save the file as UTF-8")
+		return errNotUTF8
 	case v.kind == kindString || b.number && v.kind == kindInteger:
 		return b.set(v)
 	case b.number:

@@ -27,6 +27,8 @@ const (
 	backslashHint = `put a Windows path in single quotes, as in 'C:\keys\a.key'`
 )
 
+var errNotUTF8 = errors.New("this is not UTF-8 text; save the file as UTF-8")
+
 func readDocument(path string) (*document, error) {
 	file, _, err := readFile(path, maxFile)
 	if err != nil {
@@ -81,8 +83,14 @@ func checkSyntax(path, text string) error {
 		cause += "; " + backslashHint
 	}
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := syntax.Position()
+		line, column := syntax.Position()
 		path += ":" + strconv.Itoa(line)
+		// In some code pages, the second byte of a character can be a backslash.
+		if lines := strings.Split(text, "\n"); 0 < line && line <= len(lines) {
+			if at := strings.IndexRune(lines[line-1], utf8.RuneError); 0 <= at && at < column {
+				return fmt.Errorf("%s: %w", path, errNotUTF8)
+			}
+		}
 	}
 	return fmt.Errorf("%s: not valid TOML: %s", path, cause)
 }
