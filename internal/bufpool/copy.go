@@ -21,7 +21,6 @@ type borrower func() (buf *Buffer, n int, err error)
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
 	next := fromReader(src)
 	if socket := rawsock.From(src); socket != nil {
-		defer socket.Release()
 		next = (&socketSource{socket: socket}).next
 	}
 	for {

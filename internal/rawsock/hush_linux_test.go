@@ -45,7 +45,7 @@ func carry(t *testing.T, a net.Conn, s *Socket, data []byte) {
 func hushedPair(t *testing.T) (far *net.TCPConn, s *Socket) {
 	far, near := tcpPair(t)
 	testnet.WantErr(t, "SetDeadline", near.SetDeadline(time.Now().Add(time.Minute)), nil)
-	s = From(near)
+	s = From(Owned{near})
 	data := testnet.Data(1, hushAfter/4)
 	for round := 1; round < 100; round++ {
 		if carry(t, far, s, data); lowWater(t, s) > 1 {
@@ -71,9 +71,12 @@ func TestHushDelaysNothing(t *testing.T) {
 	testnet.WantErr(t, "Read", err, io.EOF)
 }
 
-func TestReleaseLowersTheMark(t *testing.T) {
-	_, s := hushedPair(t)
-	if s.Release(); lowWater(t, s) != 1 {
-		t.Errorf("the mark is %d", lowWater(t, s))
+func TestOnlyAnOwnedSocketIsHushed(t *testing.T) {
+	far, near := tcpPair(t)
+	s, data := From(near), testnet.Data(1, hushAfter/4)
+	for range 20 {
+		if carry(t, far, s, data); lowWater(t, s) > 1 {
+			t.Fatalf("the mark is %d", lowWater(t, s))
+		}
 	}
 }

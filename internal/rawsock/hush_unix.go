@@ -3,10 +3,10 @@
 package rawsock
 
 // The kernel wakes Go's poller for each segment that arrives, even while the
-// reader is busy with the last one and will come back by itself. So a TCP socket
-// that carries bulk data is hushed between waits: its low-water mark is raised.
-// That delays no byte, since a read that does not block ignores the mark, and the
-// mark is lowered before every wait.
+// reader is busy with the last one and will come back by itself. So an Owned TCP
+// socket that carries bulk data is hushed between waits: its low-water mark is
+// raised. That delays no byte, since a read that does not block ignores the mark,
+// and the mark is lowered before every wait.
 const (
 	hushMark = 1 << 20
 
@@ -38,13 +38,4 @@ func (h *hush) end(fd uintptr) error {
 	err := setLowWater(fd, 1)
 	h.on = err != nil
 	return err
-}
-
-// Release leaves the connection fit for its own Read method, which could else
-// wait for ever. It must not be called during a Read.
-func (s *Socket) Release() {
-	if s.hush.on {
-		// This fails only on a socket that has been closed.
-		_ = s.raw.Control(func(fd uintptr) { _ = s.hush.end(fd) })
-	}
 }

@@ -4,6 +4,13 @@
 // while the reader is busy.
 package rawsock
 
+import "io"
+
+// Owned marks a connection that nothing but its Socket will ever read again, not
+// even through a duplicate descriptor. The Socket may then leave options set that
+// would make another reader wait for ever.
+type Owned struct{ io.Reader }
+
 // A Lender provides the buffer for a Read, for as long as a system call takes.
 type Lender interface {
 	// Room returns where to read. It must not be empty.

@@ -21,6 +21,3 @@ func (*Socket) WriteNow([]byte) (int, error) { return 0, errors.ErrUnsupported }
 
 // Discard does nothing.
 func (*Socket) Discard(int) {}
-
-// Release does nothing.
-func (*Socket) Release() {}

@@ -11,8 +11,7 @@ import (
 )
 
 // A Socket allows one Read and one Write at a time. They keep the connection's
-// deadlines, and return the errors that its own methods would. After a Read,
-// nothing else may read the connection until Release.
+// deadlines, and return the errors that its own methods would.
 type Socket struct {
 	conn net.Conn
 	raw  syscall.RawConn
@@ -33,16 +32,21 @@ type Socket struct {
 	}
 }
 
-// From returns nil unless r is a TCP or Unix stream socket itself. A type that
-// wraps one may have methods of its own.
+// From returns nil unless r is a TCP or Unix stream socket itself, or Owned holds
+// one. Any other type that wraps one may have methods of its own.
 func From(r io.Reader) *Socket {
 	var conn interface {
 		net.Conn
 		syscall.Conn
 	}
+	owner, owned := r.(Owned)
+	if owned {
+		r = owner.Reader
+	}
+	var hushable bool
 	switch r := r.(type) {
 	case *net.TCPConn:
-		conn = r
+		conn, hushable = r, owned
 	case *net.UnixConn:
 		conn = r
 	default:
@@ -52,8 +56,7 @@ func From(r io.Reader) *Socket {
 	if err != nil || !isStream(raw) {
 		return nil
 	}
-	s := &Socket{conn: conn, raw: raw}
-	_, s.hush.allowed = conn.(*net.TCPConn)
+	s := &Socket{conn: conn, raw: raw, hush: hush{allowed: hushable}}
 	s.tryRead, s.tryWrite = s.readOnce, s.writeSome
 	return s
 }

@@ -117,7 +117,7 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 }
 
 func (r *relay) send() int64 {
-	n, err := r.stream.ReadFrom(r.app)
+	n, err := r.stream.ReadFrom(rawsock.Owned{Reader: r.app})
 	if err == nil {
 		err = r.confirmEOF()
 	}
