@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -67,5 +68,48 @@ func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
 		if p.client.shortcut != nil {
 			t.Error("no splice was tried")
 		}
+	})
+}
+
+func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
+	for want, end := range map[error]func(*pair, *Stream){
+		ErrLinkLost:   func(p *pair, _ *Stream) { p.wire.Close() },
+		net.ErrClosed: func(_ *pair, st *Stream) { go func() { _ = st.Reset() }() },
+	} {
+		bubble(t, func(t *testing.T) {
+			p := newPair(t, testnet.Link{Buffer: 4 << 10}, nil)
+			st, _ := p.open()
+			other, _ := p.open()
+			synctest.Wait()
+			p.client.shortcut = func(_, _ []byte) shortcut.Outcome {
+				p.wire.Freeze(true)
+				flood(other)
+				synctest.Wait()
+				end(p, st)
+				time.Sleep(2 * writeErrorGrace)
+				return shortcut.Declined
+			}
+			began := time.Now()
+			_, err := splicer{st}.Write(make([]byte, 2*sparseSize))
+			wantErr(t, "Write", err, want)
+			if took := time.Since(began); took != 2*writeErrorGrace {
+				t.Errorf("Write returned after %v", took)
+			}
+		})
+	}
+}
+
+func TestCloseTellsAWriterWhoseLastCreditIsBeingPoured(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newPair(t, testnet.Link{}, nil)
+		a, b := p.open()
+		wantErr(t, "deadline", a.SetWriteDeadline(time.Now().Add(time.Minute)), nil)
+		flooding := flood(a)
+		synctest.Wait()
+		p.server.mu.Lock()
+		b.buffered = 0 // as in a pour: the window is used up, and yamux holds nothing
+		p.server.mu.Unlock()
+		b.Close()
+		wantErr(t, "Write", flooding(), ErrReset)
 	})
 }

@@ -62,9 +62,9 @@ func (st *Stream) close(abort bool) error {
 		if !st.sentFIN && !abort && !st.short {
 			st.sendFIN()
 		}
-		// A peer whose data lies unread may be waiting for credit. One that
-		// writes later gets its reset then.
-		if !st.sentFIN || !st.gotFIN && (abort || st.buffered+st.claimed > 0) {
+		// A peer whose data lies unread, or is being poured, may be waiting for
+		// credit. One that writes later gets its reset then.
+		if !st.sentFIN || !st.gotFIN && (abort || st.buffered+st.claimed > 0 || st.window.open == 0) {
 			s.out.put(signal(st.id, flagRST), nil)
 		}
 	}

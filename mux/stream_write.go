@@ -56,6 +56,9 @@ func (st *Stream) write(p []byte, spliced bool) (n int, err error) {
 				n += size
 				continue
 			}
+			if err := st.cannotWrite(); err != nil { // splice may have let go of the lock
+				return n, err
+			}
 		}
 		var size int
 		if st.credit > 0 {
