@@ -33,7 +33,8 @@ func TestConnIsAConn(t *testing.T) {
 					if eager {
 						err = shake(client, server)
 					}
-					return client, server, func() { a.Close(); b.Close(); client.Close(); server.Close() }, err
+					// nettest stops while a Close may still be running, so leave it its transport.
+					return client, server, func() { _, _ = client.Reset(), server.Reset() }, err
 				})
 			})
 		}

@@ -205,6 +205,7 @@ func TestStreamsAreCapped(t *testing.T) {
 func TestOpenWaitsWhileTooManyAreUnanswered(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		p := newPair(t, testnet.Link{}, nil)
+		synctest.Wait() // a receiver that is still awake would free the closed streams' places
 		p.wire.Freeze(true)
 		for range maxUnacknowledged {
 			must(p.client.Open(t.Context())).Close()
@@ -224,7 +225,7 @@ func TestTwoClientsAreToldOfTheirMistake(t *testing.T) {
 	one, other := must(Client(a, nil)), must(Client(b, nil))
 	defer one.Close()
 	defer other.Close()
-	must(one.Open(t.Context()))
+	_, _ = one.Open(t.Context()) // the other may hang up before this returns
 	<-other.Done()
 	wantErr(t, "Err", other.Err(), errProtocol)
 }
