@@ -169,6 +169,16 @@ func TestLoadNamesTheFile(t *testing.T) {
 	}
 }
 
+func TestLoadRefusesAPublicKeysFile(t *testing.T) {
+	key, err := GenerateKey()
+	check(t, err)
+	path := filepath.Join(t.TempDir(), "id.pub")
+	check(t, os.WriteFile(path, []byte(key.Public().String()), 0o600))
+	if _, err := LoadPrivateKey(path); err == nil || !strings.Contains(err.Error(), "by its name this is a public key") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestKeysFromOtherTools(t *testing.T) {
 	for tool, args := range map[string][2][]string{
 		"openssl": {{"genpkey", "-algorithm", "X25519"}, {"pkey", "-pubout"}},

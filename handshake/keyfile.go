@@ -8,12 +8,15 @@ import (
 	"io"
 	"os"
 	"strings"
+
+	"github.com/keyaknet/keyaknet/internal/keyname"
 )
 
 // maxKeyFile stops a wrong path, such as a device, from being read for ever.
 const maxKeyFile = 64 << 10
 
-// LoadPrivateKey reads the file at path with [ParsePrivateKey].
+// LoadPrivateKey reads the file at path with [ParsePrivateKey]. In bare base64 a
+// public key looks the same, so it refuses that form under a name such as id.pub.
 func LoadPrivateKey(path string) (*PrivateKey, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -32,6 +35,9 @@ func LoadPrivateKey(path string) (*PrivateKey, error) {
 		return nil, fmt.Errorf("%s: too large to be a key file; check the path", path)
 	}
 	key, err := ParsePrivateKey(file)
+	if err == nil {
+		err = keyname.CheckPrivate(path, file)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}

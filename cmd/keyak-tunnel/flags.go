@@ -36,7 +36,7 @@ func addFlags(cmd *cobra.Command, options []config.Option) *config.Source {
 	cmd.Args, cmd.ValidArgsFunction = noArgs, cobra.NoFileCompletions
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVarP(&source.File, "config", "c", "", "read the settings from the TOML `FILE`; a flag replaces its key there")
+	flags.StringVarP(&source.File, "config", "c", "", "read the settings from the TOML `FILE`; a flag replaces its top-level key there")
 	for _, o := range options {
 		if o.List {
 			o.Usage += " (repeatable)"

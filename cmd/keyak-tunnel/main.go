@@ -117,10 +117,13 @@ func unknownCommand(cmd *cobra.Command, args []string) error {
 // Unlike cobra's checks, these quote no argument: a stray one may be a secret.
 
 func noArgs(cmd *cobra.Command, args []string) error {
-	if len(args) > 0 {
-		return usage(cmd, errors.New("there is an argument without a flag; repeat a flag to give it several values"))
+	switch {
+	case len(args) == 0:
+		return nil
+	case cmd.Flags().Lookup("config") == nil:
+		return usage(cmd, errors.New("this command takes no arguments"))
 	}
-	return nil
+	return usage(cmd, errors.New("there is an argument without a flag; name a config file with --config, and repeat a flag to give it several values"))
 }
 
 func oneFile(cmd *cobra.Command, args []string) error {

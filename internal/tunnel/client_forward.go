@@ -3,6 +3,7 @@ package tunnel
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -56,7 +57,7 @@ func (c *Client) setForwards(specs []endpoint.Forward) error {
 				for _, d := range opened {
 					d.Close()
 				}
-				return err
+				return fmt.Errorf("%v forward: %w", spec.Mode, err)
 			}
 			next[i].door = &door{Listener: ln}
 			opened = append(opened, next[i].door)

@@ -47,7 +47,7 @@ socks = ["1080"]
 // save writes a config file beside the key files that the samples name.
 func save(t testing.TB, text string) string {
 	dir := t.TempDir()
-	for name, content := range map[string]string{"alice.key": alicePrivate, "short.key": alicePrivate[:30], "psk": psk, "t.toml": text} {
+	for name, content := range map[string]string{"alice.key": alicePrivate, "short.key": alicePrivate[:30], "alice.pub": alicePublic, "psk": psk, "t.toml": text} {
 		if err := os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600); err != nil {
 			t.Fatal(err)
 		}
@@ -124,6 +124,10 @@ var badFiles = []struct{ text, want string }{
 	{alicePrivate, "t.toml: this is a key file"},
 	{head + "admin = \n", "t.toml:3: not valid TOML"},
 	{head + `key = "again"`, "t.toml:3: not valid TOML"},
+	{head + `key = "again"`, "begin each peer with a [[peer]] line"},
+	{head + peer + "name = laptop", "put text in quotes"},
+	{"listen = ':1'\nkey = '~/a.key'", "~ is not expanded"},
+	{"listen = ':1'\nkey = 'alice.pub'", "alice.pub: by its name this is a public key"},
 	{head + `psk = "C:\keys\psk"`, "single quotes"},
 	{head + "a = " + strings.Repeat("[", 1e6), "t.toml:3: not valid TOML"},
 	{head + "version = 2\nnovelty = 1", "t.toml:3: version: this keyak-tunnel reads only version = 1"},
@@ -224,6 +228,13 @@ func TestSecretsThatOthersCanReadDrawAWarning(t *testing.T) {
 	}
 	if w := loadServer(t, Source{File: file}).Warnings; len(w) != 2 || !strings.Contains(w[0], "chmod 600") {
 		t.Errorf("got %q", w)
+	}
+}
+
+func TestOwnPublicKeyDrawsAWarning(t *testing.T) {
+	_, c, err := Load(save(t, strings.Replace(clientHead, bobPublic, alicePublic, 1)))
+	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "t.toml:3: server_key: this is this end's own public key") {
+		t.Errorf("got %+v, %v", c, err)
 	}
 }
 

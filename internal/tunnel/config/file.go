@@ -79,8 +79,13 @@ func checkSyntax(path, text string) error {
 	}
 	// DecodeError.String would show the line, and with it any password.
 	cause := strings.TrimPrefix(err.Error(), "toml: ")
-	if strings.Contains(cause, "escape") {
+	switch {
+	case strings.Contains(cause, "escape"):
 		cause += "; " + backslashHint
+	case strings.Contains(cause, "at start of value"):
+		cause += "; give a value, and put text in quotes"
+	case strings.Contains(cause, "already defined"):
+		cause += "; put several values in one array, and begin each peer with a [[peer]] line"
 	}
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, column := syntax.Position()

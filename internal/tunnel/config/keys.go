@@ -13,6 +13,7 @@ import (
 	"unicode"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/keyname"
 )
 
 const maxKeyFile = 64 << 10
@@ -25,7 +26,13 @@ func LoadKey(path string) (key *channel.PrivateKey, warnings []string, err error
 }
 
 func (c *Common) privateKey(v value) (*channel.PrivateKey, error) {
-	return readSecret(c, v, channel.ParsePrivateKey)
+	return readSecret(c, v, func(file []byte) (*channel.PrivateKey, error) {
+		key, err := channel.ParsePrivateKey(file)
+		if err == nil {
+			err = keyname.CheckPrivate(v.text, file)
+		}
+		return key, err
+	})
 }
 
 func (c *Common) presharedKey(v value) ([]byte, error) {
@@ -47,6 +54,8 @@ func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secre
 		return secret, errors.New("want the path of a file, not the key itself")
 	case err != nil && strings.ContainsFunc(v.text, unicode.IsControl):
 		return secret, errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
+	case err != nil && strings.HasPrefix(v.text, "~"):
+		return secret, fmt.Errorf("%w; ~ is not expanded here, so give the whole path", err)
 	case err != nil:
 		return secret, err
 	}
@@ -95,6 +104,9 @@ func (c *Common) publicKey(v value, oldKeys ...*channel.PrivateKey) (channel.Pub
 	}
 	if subtle.ConstantTimeCompare(key[:], c.PSK) == 1 {
 		return key, errors.New("this is the pre-shared key; want the other end's public key")
+	}
+	if c.Key != nil && key == c.Key.Public() {
+		c.warn(`%s: this is this end's own public key; unless both ends share one key, give what "keyak-tunnel pubkey" prints at the other end`, v.at)
 	}
 	derived := takenAsPrivate(key)
 	for _, own := range append([]*channel.PrivateKey{c.Key}, oldKeys...) {
