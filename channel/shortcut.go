@@ -3,6 +3,7 @@ package channel
 import (
 	"net"
 
+	"github.com/keyaknet/keyaknet/internal/bufpool"
 	"github.com/keyaknet/keyaknet/internal/shortcut"
 )
 
@@ -26,7 +27,7 @@ func (c *Conn) writeNow(header, body []byte) shortcut.Outcome {
 		out.err != nil || out.finished || len(out.pending) > 0 {
 		return shortcut.Declined
 	}
-	if out.seal(recordData, header, body) != nil {
+	if out.sealFrame(header, body) != nil {
 		return shortcut.Held
 	}
 	n, err := c.socket.WriteNow(out.pending)
@@ -38,4 +39,18 @@ func (c *Conn) writeNow(header, body []byte) shortcut.Outcome {
 		out.err = err
 	}
 	return shortcut.Held
+}
+
+// A frame of up to joinLimit is copied together, which costs less than a second
+// record.
+const joinLimit = 4 << 10
+
+func (out *writer) sealFrame(header, body []byte) error {
+	size := len(header) + len(body)
+	if size > joinLimit {
+		return out.seal(recordData, header, body)
+	}
+	joined := bufpool.Get(size)
+	defer joined.Release()
+	return out.seal(recordData, append(append(joined.B[:0], header...), body...))
 }

@@ -179,6 +179,7 @@ func (in *inbound) continueFrame() error {
 	default:
 		body := in.takeBody()
 		st.window.open -= len(body)
+		s.out.dialogue.gotData(st.id)
 		s.showLife()
 		if body = st.pour(body); len(body) > 0 {
 			in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)

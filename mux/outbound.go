@@ -56,6 +56,8 @@ type outbound struct {
 	lastBulk uint32 // the stream that last sent bulk data
 	shared   int    // how many more batches stay within sharedBatch
 
+	dialogue dialogue
+
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
@@ -103,7 +105,8 @@ func (o *outbound) refuse(stream uint32) {
 // admit returns how many of want bytes st may send now. If none, st is in line,
 // and is woken when it is first; it must call admit again, or withdraw.
 func (o *outbound) admit(st *Stream, want int) int {
-	if want > sparseSize || st.batch == o.batch || len(o.queue)+o.promised >= sparseLimit {
+	sparse := want <= sparseSize && st.batch != o.batch && len(o.queue)+o.promised < sparseLimit
+	if !sparse {
 		want = min(want, o.limit/2)
 		if len(o.waiting) > 0 && o.waiting[0] != st || o.load+want > o.limit {
 			if !st.inLine {
@@ -113,15 +116,23 @@ func (o *outbound) admit(st *Stream, want int) int {
 			return 0
 		}
 		o.load += want
-		o.lastBulk = st.id
-	} else if st.id != o.lastBulk {
-		o.shared = sharedBatches
 	}
+	o.noteData(st, sparse)
 	o.withdraw(st)
 	st.batch = o.batch
 	o.promised += want
 	o.unsent += want
 	return want
+}
+
+// noteData records that st is sending data.
+func (o *outbound) noteData(st *Stream, sparse bool) {
+	o.dialogue = dialogue{stream: st.id}
+	if !sparse {
+		o.lastBulk = st.id
+	} else if st.id != o.lastBulk {
+		o.shared = sharedBatches
+	}
 }
 
 // withdraw takes st out of the line, if it is in it.

@@ -222,3 +222,52 @@ func TestWriteToLosesNothingToDeadlines(t *testing.T) {
 		t.Errorf("counted %d of %d bytes: %v", total, len(data), err)
 	}
 }
+
+func TestOnlyALoneDialogueSplicesSmallWrites(t *testing.T) {
+	near, far := socketPair(t)
+	secureA, secureB := secure(near, far)
+	cfg := &Config{LinkTimeout: time.Hour} // no ping takes the connection
+	p := pairOver(t, secureA, secureB, cfg, cfg)
+	a, aPeer := p.open()
+	b, bPeer := p.open()
+	for i, step := range []struct {
+		from, to *Stream
+		spliced  bool
+	}{
+		{a, aPeer, false}, {aPeer, a, false}, {a, aPeer, true}, {aPeer, a, true},
+		{a, aPeer, true}, {a, aPeer, false}, // no answer between
+		{aPeer, a, true}, {bPeer, b, false}, {a, aPeer, false}, // another stream spoke
+	} {
+		s := step.from.session
+		var before int64
+		awaitState(t, s, "the link is idle", func() bool {
+			before = step.from.skipped
+			return s.roundTrips.count > 0 && !s.out.sending && len(s.out.queue) == 0
+		})
+		sent, got := testnet.Data(byte(i), 100), make([]byte, 100)
+		wantErr(t, "Write", write(splicer{step.from}, sent), nil)
+		must(io.ReadFull(step.to, got))
+		s.mu.Lock()
+		spliced := step.from.skipped > before
+		s.mu.Unlock()
+		if spliced != step.spliced || !bytes.Equal(got, sent) {
+			t.Errorf("step %d: spliced is %v, or the data changed", i, spliced)
+		}
+	}
+}
+
+func TestALongDialogueKeepsItsCredit(t *testing.T) {
+	p := newTCPPair(t)
+	client, server := p.open()
+	echoed := async(func() error { _, err := server.ReadFrom(server); return err })
+	rng, data := rand.New(rand.NewPCG(1, 2)), testnet.Data(1, 16*initialWindow)
+	for rest, got := data, make([]byte, 2*sparseSize); len(rest) > 0; {
+		n := min(1+rng.IntN(len(got)), len(rest))
+		wantErr(t, "Write", write(splicer{client}, rest[:n]), nil)
+		if must(io.ReadFull(client, got[:n])); !bytes.Equal(got[:n], rest[:n]) {
+			t.Fatal("the echo differs")
+		}
+		rest = rest[n:]
+	}
+	wantErr(t, "ending", errors.Join(client.CloseWrite(), echoed(), p.client.Close()), nil)
+}

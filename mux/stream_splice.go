@@ -18,19 +18,35 @@ type splicer struct{ stream *Stream }
 
 func (w splicer) Write(p []byte) (int, error) { return w.stream.writeAll(p, true) }
 
+// A dialogue follows the stream that sent data last. If the only data since has
+// come on that stream, its next small write has nothing to be batched with.
+type dialogue struct {
+	stream   uint32
+	answered bool
+}
+
+func (d *dialogue) gotData(stream uint32) {
+	if d.answered = stream == d.stream; !d.answered {
+		d.stream = 0
+	}
+}
+
 // splice sends the start of p from this goroutine, if nothing else wants the
 // connection, and returns how much. That saves two copies and waking two
-// goroutines. The session's lock is held, but released meanwhile.
+// goroutines. A small write waits for a batch, except in a dialogue. The session's
+// lock is held, but released meanwhile.
 func (st *Stream) splice(p []byte) int {
 	s := st.session
 	o := &s.out
 	size := int(min(int64(len(p)), st.credit, int64(o.limit)))
-	if s.shortcut == nil || size <= sparseSize || o.sending || o.splicing || len(o.queue)+o.promised+len(o.waiting) > 0 {
+	sparse := size <= sparseSize
+	worthIt := !sparse || size > 0 && o.dialogue == dialogue{st.id, true}
+	if s.shortcut == nil || !worthIt || o.sending || o.splicing || len(o.queue)+o.promised+len(o.waiting) > 0 {
 		return 0
 	}
 	o.splicing = true
 	o.unsent += size
-	o.lastBulk = st.id
+	o.noteData(st, sparse)
 	head := header{kind: typeData, stream: st.id, length: uint32(size)}.appendTo(o.scratch[:0])
 	s.mu.Unlock()
 	outcome := s.shortcut(head, p[:size])
