@@ -2,6 +2,8 @@
 
 package rawsock
 
+import "syscall"
+
 // The kernel wakes Go's poller for each segment that arrives, even while the
 // reader is busy with the last one and will come back by itself. So an Owned TCP
 // socket that carries bulk data is hushed between waits: its low-water mark is
@@ -29,13 +31,13 @@ func (h *hush) noteRead(fd uintptr, n int) {
 		return
 	}
 	if h.bulk = min(h.bulk+n, hushAfter); h.bulk == hushAfter {
-		h.on = setLowWater(fd, hushMark) == nil
+		h.on = setLowWater(fd, hushMark) == 0
 		h.allowed = h.on
 	}
 }
 
-func (h *hush) end(fd uintptr) error {
-	err := setLowWater(fd, 1)
-	h.on = err != nil
-	return err
+func (h *hush) end(fd uintptr) syscall.Errno {
+	errno := setLowWater(fd, 1)
+	h.on = errno != 0
+	return errno
 }

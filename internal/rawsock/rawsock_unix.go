@@ -23,12 +23,12 @@ type Socket struct {
 	in                struct {
 		lender Lender
 		n      int
-		err    error
+		errno  syscall.Errno
 	}
 	out struct {
-		rest []byte
-		wait bool
-		err  error
+		rest  []byte
+		wait  bool
+		errno syscall.Errno
 	}
 }
 
@@ -76,8 +76,8 @@ func (s *Socket) Read(lender Lender) (int, error) {
 	switch err := s.raw.Read(s.tryRead); {
 	case err != nil:
 		return 0, renamed("read", err)
-	case s.in.err != nil:
-		return 0, s.failure("read", s.in.err)
+	case s.in.errno != 0:
+		return 0, s.failure("read", s.in.errno)
 	case s.in.n == 0:
 		return 0, io.EOF
 	}
@@ -87,24 +87,24 @@ func (s *Socket) Read(lender Lender) (int, error) {
 func (s *Socket) readOnce(fd uintptr) (done bool) {
 	in := &s.in
 	room := in.lender.Room()
-	in.n, in.err = readNow(fd, room)
-	if s.hush.on && errors.Is(in.err, syscall.EAGAIN) {
+	in.n, in.errno = readNow(fd, room)
+	if s.hush.on && in.errno == syscall.EAGAIN {
 		// Not every kernel announces what came just before the mark went down.
-		if in.err = s.hush.end(fd); in.err == nil {
-			in.n, in.err = readNow(fd, room)
+		if in.errno = s.hush.end(fd); in.errno == 0 {
+			in.n, in.errno = readNow(fd, room)
 		}
 	}
-	if in.err != nil || in.n == 0 {
+	if in.errno != 0 || in.n == 0 {
 		in.lender.Unused()
 	}
 	s.hush.noteRead(fd, in.n)
-	return !errors.Is(in.err, syscall.EAGAIN)
+	return in.errno != syscall.EAGAIN
 }
 
-func readNow(fd uintptr, p []byte) (int, error) {
+func readNow(fd uintptr, p []byte) (int, syscall.Errno) {
 	for {
-		if n, err := read(fd, p); !errors.Is(err, syscall.EINTR) {
-			return n, err
+		if n, errno := read(fd, p); errno != syscall.EINTR {
+			return n, errno
 		}
 	}
 }
@@ -116,10 +116,10 @@ func (s *Socket) Write(p []byte) (int, error) { return s.write(p, true) }
 func (s *Socket) WriteNow(p []byte) (int, error) { return s.write(p, false) }
 
 func (s *Socket) write(p []byte, wait bool) (int, error) {
-	s.out.rest, s.out.wait, s.out.err = p, wait, nil
+	s.out.rest, s.out.wait, s.out.errno = p, wait, 0
 	err := renamed("write", s.raw.Write(s.tryWrite))
-	if err == nil && s.out.err != nil {
-		err = s.failure("write", s.out.err)
+	if err == nil && s.out.errno != 0 {
+		err = s.failure("write", s.out.errno)
 	}
 	n := len(p) - len(s.out.rest)
 	s.out.rest = nil
@@ -128,13 +128,13 @@ func (s *Socket) write(p []byte, wait bool) (int, error) {
 
 func (s *Socket) writeSome(fd uintptr) (done bool) {
 	for out := &s.out; len(out.rest) > 0; {
-		switch n, err := write(fd, out.rest); {
-		case err == nil:
+		switch n, errno := write(fd, out.rest); {
+		case errno == 0:
 			out.rest = out.rest[n:]
-		case errors.Is(err, syscall.EAGAIN):
+		case errno == syscall.EAGAIN:
 			return !out.wait
-		case !errors.Is(err, syscall.EINTR):
-			out.err = err
+		case errno != syscall.EINTR:
+			out.errno = errno
 			return true
 		}
 	}
@@ -147,7 +147,7 @@ func (s *Socket) Discard(n int) {
 	_ = s.raw.Control(func(fd uintptr) { _, _ = read(fd, make([]byte, n)) })
 }
 
-func (s *Socket) failure(op string, errno error) error {
+func (s *Socket) failure(op string, errno syscall.Errno) error {
 	network := "unix"
 	if _, ok := s.conn.(*net.TCPConn); ok {
 		network = "tcp"
