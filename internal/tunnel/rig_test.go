@@ -293,12 +293,16 @@ func (t target) wantNoVisitor() {
 	}
 }
 
-// closedPort returns an address at which the test has just stopped listening.
+// closedPort returns an address at which the test has just stopped listening. A
+// connection to it stays open, so that the port is not handed to another listener.
 func (r *rig) closedPort() endpoint.Addr {
 	ln, err := r.network.Listen(addr("127.0.0.1:0"), socket.Plain)
 	r.check(err)
 	defer ln.Close()
-	return socket.Bound(addr("127.0.0.1:0"), ln)
+	at := socket.Bound(addr("127.0.0.1:0"), ln)
+	r.own(testnet.Must(r.network.Dial(context.Background(), at, socket.Application)))
+	r.own(testnet.Must(ln.Accept()))
+	return at
 }
 
 func (r *rig) own(conn net.Conn) net.Conn {
