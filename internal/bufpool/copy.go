@@ -8,6 +8,8 @@ import (
 
 const (
 	probeSize = 4 << 10
+	smallRead = 16 << 10 // moved to a buffer that fits it
+	burstSize = 72 << 10
 	bulkSize  = 256 << 10
 )
 
@@ -21,7 +23,7 @@ type borrower func() (buf *Buffer, n int, err error)
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
 	next := fromReader(src)
 	if socket := rawsock.From(src); socket != nil {
-		next = (&socketSource{socket: socket}).next
+		next = (&socketSource{socket: socket, size: burstSize}).next
 	}
 	for {
 		buf, n, readErr := next()
@@ -55,15 +57,17 @@ func fromReader(src io.Reader) borrower {
 	}
 }
 
-// A socketSource waits with no buffer at all.
+// A socketSource waits with no buffer at all. The Write that follows may block, so
+// it takes the largest buffer only once the socket has filled a smaller one.
 type socketSource struct {
 	socket *rawsock.Socket
+	size   int
 	buf    *Buffer
 }
 
 func (s *socketSource) Room() []byte {
-	s.buf = Get(bulkSize)
-	return s.buf.B[:bulkSize]
+	s.buf = Get(s.size)
+	return s.buf.B[:s.size]
 }
 
 func (s *socketSource) Unused() {
@@ -75,7 +79,11 @@ func (s *socketSource) next() (*Buffer, int, error) {
 	n, err := s.socket.Read(s)
 	buf := s.buf
 	s.buf = nil
-	if 0 < n && n <= bulkSize/8 { // its Write may block, and should not hold so much
+	switch {
+	case n == s.size:
+		s.size = bulkSize
+	case 0 < n && n <= smallRead:
+		s.size = burstSize
 		defer buf.Release()
 		small := Get(n)
 		return small, copy(small.B, buf.B[:n]), nil

@@ -28,7 +28,7 @@ func TestCopyFromASocketEndsAsReadWould(t *testing.T) {
 		}
 		out, in := io.Pipe()
 		copied := testnet.Async(func() error { _, err := Copy(in, b); return err })
-		for _, size := range []int{1, 5000, bulkSize / 8, bulkSize/8 + 1, 3 * bulkSize} {
+		for _, size := range []int{1, 5000, smallRead, smallRead + 1, burstSize, 3 * bulkSize} {
 			data, got := testnet.Data(1, size), make([]byte, size)
 			go func() { _ = testnet.Write(a, data) }()
 			if testnet.Must(io.ReadFull(out, got)); !bytes.Equal(got, data) {
@@ -66,4 +66,30 @@ func TestASocketStillWakesItsReaderAfterABulkCopy(t *testing.T) {
 	time.AfterFunc(20*time.Millisecond, func() { _ = testnet.Write(far, []byte{1}) }) // Read waits by then
 	testnet.WantErr(t, "SetDeadline", near.SetDeadline(time.Now().Add(10*time.Second)), nil)
 	testnet.WantErr(t, "Read", testnet.ReadByte(near), nil)
+}
+
+// A capacityWriter reports the capacity of each buffer that it is given.
+type capacityWriter chan [2]int
+
+func (w capacityWriter) Write(p []byte) (int, error) {
+	w <- [2]int{len(p), cap(p)}
+	return len(p), nil
+}
+
+func TestABurstDoesNotHoldTheLargestBuffer(t *testing.T) {
+	far, near, err := testnet.Loopback()
+	testnet.WantErr(t, "Loopback", err, nil)
+	defer near.Close()
+	writes := make(capacityWriter)
+	copied := testnet.Async(func() error { _, err := Copy(writes, near); return err })
+	for size, limit := range map[int]int{100: probeSize, 64 << 10: burstSize} {
+		go func() { _ = testnet.Write(far, make([]byte, size)) }()
+		for left := size; left > 0; {
+			got := <-writes
+			if left -= got[0]; got[1] > limit {
+				t.Errorf("%d bytes were held in a buffer of %d", size, got[1])
+			}
+		}
+	}
+	testnet.WantErr(t, "ending", errors.Join(far.Close(), copied()), nil)
 }
