@@ -73,7 +73,7 @@ func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
 
 func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
 	for want, end := range map[error]func(*pair, *Stream){
-		ErrLinkLost:   func(p *pair, _ *Stream) { p.wire.Close() },
+		ErrLinkLost:   func(p *pair, _ *Stream) { _ = p.wire.Close() },
 		net.ErrClosed: func(_ *pair, st *Stream) { go func() { _ = st.Reset() }() },
 	} {
 		bubble(t, func(t *testing.T) {
