@@ -58,10 +58,7 @@ func connect(t *testing.T, link testnet.Link) (client, server *Conn) {
 
 func connectTCP(t *testing.T) (client, server *Conn) {
 	t.Helper()
-	a, b, err := testnet.Loopback()
-	if err != nil {
-		t.Fatal(err)
-	}
+	a, b := testnet.TCPPair(t)
 	return connectOver(t, a, b)
 }
 

@@ -10,10 +10,7 @@ import (
 )
 
 func TestShortcutNeverWaitsAndKeepsOrder(t *testing.T) {
-	a, b, err := testnet.Loopback()
-	if err != nil {
-		t.Fatal(err)
-	}
+	a, b := testnet.TCPPair(t)
 	client, server := wrap(t, a, b)
 	offer, frame := shortcut.For(client), testnet.Data(1, 256<<10)
 	wantDeclined := func(when string) {

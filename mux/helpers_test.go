@@ -71,10 +71,7 @@ func newSecurePair(t *testing.T, link testnet.Link) *pair {
 }
 
 func newTCPPair(t *testing.T) *pair {
-	a, b, err := testnet.Loopback()
-	if err != nil {
-		t.Fatal(err)
-	}
+	a, b := testnet.TCPPair(t)
 	client, server := secure(a, b)
 	return pairOver(t, client, server, nil, nil)
 }

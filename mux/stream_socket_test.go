@@ -22,18 +22,9 @@ import (
 // These tests put real sockets on both sides of a stream, as a tunnel does, so
 // that data takes splice and pour as well as the way through yamux.
 
-func socketPair(t *testing.T) (near, far *net.TCPConn) {
-	a, b, err := testnet.Loopback()
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { a.Close(); b.Close() })
-	return a.(*net.TCPConn), b.(*net.TCPConn)
-}
-
 // drainInto copies st to a new socket, and returns that socket's other end.
 func drainInto(t *testing.T, st *Stream) (app *net.TCPConn, written *int64, done func() error) {
-	near, app := socketPair(t)
+	near, app := testnet.TCPPair(t)
 	written = new(int64)
 	return app, written, async(func() (err error) {
 		*written, err = st.WriteTo(rawsock.From(near))
@@ -142,7 +133,7 @@ func TestAnIdleLinkTakesBothShortcuts(t *testing.T) {
 }
 
 func TestSplicedDataLeavesAFullSocketUnprompted(t *testing.T) {
-	a, b := socketPair(t)
+	a, b := testnet.TCPPair(t)
 	wantErr(t, "shrinking the buffer", a.SetWriteBuffer(4096), nil)
 	secureA, secureB := secure(a, b)
 	cfg := &Config{LinkTimeout: time.Hour} // no ping comes to the rescue
@@ -204,7 +195,7 @@ func TestWriteToReportsItsSocketsFailure(t *testing.T) {
 func TestWriteToLosesNothingToDeadlines(t *testing.T) {
 	p := newTCPPair(t)
 	client, server := p.open()
-	near, app := socketPair(t)
+	near, app := testnet.TCPPair(t)
 	data, socket := testnet.Data(1, 16<<20), rawsock.From(near)
 	sent := send(client, data)
 	var total int64
@@ -224,7 +215,7 @@ func TestWriteToLosesNothingToDeadlines(t *testing.T) {
 }
 
 func TestOnlyALoneDialogueSplicesSmallWrites(t *testing.T) {
-	near, far := socketPair(t)
+	near, far := testnet.TCPPair(t)
 	secureA, secureB := secure(near, far)
 	cfg := &Config{LinkTimeout: time.Hour} // no ping takes the connection
 	p := pairOver(t, secureA, secureB, cfg, cfg)

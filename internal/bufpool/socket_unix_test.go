@@ -22,10 +22,7 @@ func TestCopyFromASocketEndsAsReadWould(t *testing.T) {
 		os.ErrDeadlineExceeded: func(_, r *net.TCPConn) error { return r.SetReadDeadline(time.Now()) },
 		net.ErrClosed:          func(_, r *net.TCPConn) error { return r.Close() },
 	} {
-		a, b, err := testnet.Loopback()
-		if err != nil {
-			t.Fatal(err)
-		}
+		a, b := testnet.TCPPair(t)
 		out, in := io.Pipe()
 		copied := testnet.Async(func() error { _, err := Copy(in, b); return err })
 		for _, size := range []int{1, 5000, smallRead, smallRead + 1, burstSize, 3 * bulkSize} {
@@ -35,10 +32,8 @@ func TestCopyFromASocketEndsAsReadWould(t *testing.T) {
 				t.Errorf("%d bytes arrived changed", size)
 			}
 		}
-		testnet.WantErr(t, "ending", end(a.(*net.TCPConn), b.(*net.TCPConn)), nil)
+		testnet.WantErr(t, "ending", end(a, b), nil)
 		testnet.WantErr(t, "Copy", copied(), want)
-		a.Close()
-		b.Close()
 	}
 }
 
@@ -53,13 +48,10 @@ func (w *stoppingWriter) Write(p []byte) (int, error) {
 }
 
 func TestASocketStillWakesItsReaderAfterABulkCopy(t *testing.T) {
-	far, near, err := testnet.Loopback()
-	testnet.WantErr(t, "Loopback", err, nil)
-	defer far.Close()
-	defer near.Close()
+	far, near := testnet.TCPPair(t)
 	data := make([]byte, 32<<20)
 	sent := testnet.Async(func() error { return testnet.Write(far, data) })
-	_, err = Copy(&stoppingWriter{len(data)}, near)
+	_, err := Copy(&stoppingWriter{len(data)}, near)
 	testnet.WantErr(t, "Copy", err, io.ErrClosedPipe)
 	testnet.WantErr(t, "Write", sent(), nil)
 
@@ -77,9 +69,7 @@ func (w capacityWriter) Write(p []byte) (int, error) {
 }
 
 func TestABurstDoesNotHoldTheLargestBuffer(t *testing.T) {
-	far, near, err := testnet.Loopback()
-	testnet.WantErr(t, "Loopback", err, nil)
-	defer near.Close()
+	far, near := testnet.TCPPair(t)
 	writes := make(capacityWriter)
 	copied := testnet.Async(func() error { _, err := Copy(writes, near); return err })
 	for size, limit := range map[int]int{100: probeSize, 64 << 10: burstSize} {

@@ -43,7 +43,7 @@ func carry(t *testing.T, a net.Conn, s *Socket, data []byte) {
 
 // hushedPair returns a socket that is hushed, and has nothing to read.
 func hushedPair(t *testing.T) (far *net.TCPConn, s *Socket) {
-	far, near := tcpPair(t)
+	far, near := testnet.TCPPair(t)
 	testnet.WantErr(t, "SetDeadline", near.SetDeadline(time.Now().Add(time.Minute)), nil)
 	s = From(Owned{near})
 	data := testnet.Data(1, hushAfter/4)
@@ -72,7 +72,7 @@ func TestHushDelaysNothing(t *testing.T) {
 }
 
 func TestOnlyAnOwnedSocketIsHushed(t *testing.T) {
-	far, near := tcpPair(t)
+	far, near := testnet.TCPPair(t)
 	s, data := From(near), testnet.Data(1, hushAfter/4)
 	for range 20 {
 		if carry(t, far, s, data); lowWater(t, s) > 1 {

@@ -29,17 +29,8 @@ func newLender() *countingLender { return &countingLender{unused: make(chan stru
 func (l *countingLender) Room() []byte { l.out++; return l.buf[:] }
 func (l *countingLender) Unused()      { l.out--; l.unused <- struct{}{} }
 
-func tcpPair(t *testing.T) (a, b *net.TCPConn) {
-	client, server, err := testnet.Loopback()
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { client.Close(); server.Close() })
-	return client.(*net.TCPConn), server.(*net.TCPConn)
-}
-
 func TestOnlyBareStreamSocketsQualify(t *testing.T) {
-	tcp, _ := tcpPair(t)
+	tcp, _ := testnet.TCPPair(t)
 	var datagrams net.Conn = testnet.Must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: filepath.Join(t.TempDir(), "s")}))
 	defer datagrams.Close()
 	if From(tcp) == nil || From(struct{ *net.TCPConn }{tcp}) != nil || From(datagrams) != nil {
@@ -49,7 +40,7 @@ func TestOnlyBareStreamSocketsQualify(t *testing.T) {
 
 func TestReadWaitsWithoutABuffer(t *testing.T) {
 	for _, mode := range []string{"as net leaves it", "blocking"} {
-		a, b := tcpPair(t)
+		a, b := testnet.TCPPair(t)
 		socket, lender := From(b), newLender()
 		if mode == "blocking" {
 			testnet.WantErr(t, mode, socket.raw.Control(func(fd uintptr) { _ = syscall.SetNonblock(int(fd), false) }), nil)
@@ -72,7 +63,7 @@ func TestReadWaitsWithoutABuffer(t *testing.T) {
 }
 
 func TestWriteNowStopsWhereWriteWaits(t *testing.T) {
-	a, b := tcpPair(t)
+	a, b := testnet.TCPPair(t)
 	socket, data := From(a), testnet.Data(1, 32<<20)
 	n, err := socket.WriteNow(data)
 	if err != nil || n == 0 || n == len(data) {
@@ -91,7 +82,7 @@ func TestErrorsAreThoseOfPackageNet(t *testing.T) {
 		net.ErrClosed:          func(near, _ *net.TCPConn) error { return near.Close() },
 		syscall.ECONNRESET:     func(_, far *net.TCPConn) error { return errors.Join(far.SetLinger(0), far.Close()) },
 	} {
-		near, far := tcpPair(t)
+		near, far := testnet.TCPPair(t)
 		socket := From(near)
 		testnet.WantErr(t, "ending", end(near, far), nil)
 		_, readErr := socket.Read(newLender())

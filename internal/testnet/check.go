@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"net"
 	"testing"
 )
 
@@ -52,4 +53,15 @@ func WantData(t *testing.T, r io.Reader, data []byte, end error) {
 		t.Errorf("read %d bytes that are not the %d written", len(got), len(data))
 	}
 	WantErr(t, "end of the stream", err, end)
+}
+
+// TCPPair is [Loopback] for a test, at whose end both sockets are closed.
+func TCPPair(t testing.TB) (client, server *net.TCPConn) {
+	t.Helper()
+	a, b, err := Loopback()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { a.Close(); b.Close() })
+	return a.(*net.TCPConn), b.(*net.TCPConn)
 }
