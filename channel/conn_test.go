@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/net/nettest"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -10,7 +10,7 @@ import (
 	"testing/iotest"
 
 	"github.com/keyaknet/keyaknet/handshake"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 

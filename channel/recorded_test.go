@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/keyaknet/keyaknet/handshake"
-	"github.com/keyaknet/keyaknet/internal/recorded"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/recorded"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/cloudflare/circl/kem/mlkem/mlkem768"
 	"go.uber.org/goleak"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -9,7 +9,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/keyaknet/keyaknet/internal/keyname"
+	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
 // maxKeyFile stops a wrong path, such as a device, from being read for ever.
@@ -36,7 +36,7 @@ func LoadPrivateKey(path string) (*PrivateKey, error) {
 	}
 	key, err := ParsePrivateKey(file)
 	if err == nil {
-		err = keyname.CheckPrivate(path, file)
+		err = textfile.CheckPrivateKeyName(path, file)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)

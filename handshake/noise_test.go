@@ -7,7 +7,7 @@ import (
 
 	"github.com/flynn/noise"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestCurveAgreesWithTheLibrarysOwn(t *testing.T) {

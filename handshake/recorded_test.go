@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/recorded"
+	"github.com/keyaknet/keyaknet/internal/testkit/recorded"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 

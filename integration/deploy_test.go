@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // shipped copies a file from deploy/, with each old text replaced by a new one.

@@ -20,7 +20,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // patience bounds every wait, so that a fault fails a test and does not hang it.

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func eachEnd(t *testing.T, test func(s *site, end *process, door string, target *net.TCPListener)) {

@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // curl's exit codes.

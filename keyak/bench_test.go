@@ -10,7 +10,7 @@ import (
 	"golang.org/x/crypto/chacha20poly1305"
 
 	"github.com/keyaknet/keyaknet/internal/kernel"
-	"github.com/keyaknet/keyaknet/internal/kernel/kerneltest"
+	"github.com/keyaknet/keyaknet/internal/testkit/kerneltest"
 )
 
 // The benchmarks wrap as a channel does: with forgetting, and a little metadata.

@@ -6,7 +6,7 @@ import (
 	"math/bits"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/vectors"
+	"github.com/keyaknet/keyaknet/internal/testkit/vectors"
 )
 
 // TestConformance is the designers' test. It folds the output of thousands of

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/kernel/kerneltest"
+	"github.com/keyaknet/keyaknet/internal/testkit/kerneltest"
 )
 
 var (

@@ -12,7 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/keyakhttp"
 )
 

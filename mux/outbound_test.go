@@ -6,8 +6,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/shortcut"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func batchLimit(s *Session) int {
@@ -56,16 +56,16 @@ func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
 		sparse, sparsePeer := p.open()
 		transfer(t, bulk, bulkPeer, 4<<20)
 		synctest.Wait()
-		p.client.shortcut = func(_, _ []byte) shortcut.Outcome {
+		p.client.direct = func(_, _ []byte) rawsock.Outcome {
 			transfer(t, sparse, sparsePeer, 10)
 			synctest.Wait()
-			p.client.shortcut = nil
-			return shortcut.Declined
+			p.client.direct = nil
+			return rawsock.Declined
 		}
 		wantErr(t, "deadline", bulk.SetWriteDeadline(time.Now().Add(time.Millisecond)), nil)
 		_, err := splicer{bulk}.Write(make([]byte, 128<<10))
 		wantErr(t, "Write", err, nil)
-		if p.client.shortcut != nil {
+		if p.client.direct != nil {
 			t.Error("no splice was tried")
 		}
 	})
@@ -81,13 +81,13 @@ func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
 			st, _ := p.open()
 			other, _ := p.open()
 			synctest.Wait()
-			p.client.shortcut = func(_, _ []byte) shortcut.Outcome {
+			p.client.direct = func(_, _ []byte) rawsock.Outcome {
 				p.wire.Freeze(true)
 				flood(other)
 				synctest.Wait()
 				end(p, st)
 				time.Sleep(2 * writeErrorGrace)
-				return shortcut.Declined
+				return rawsock.Declined
 			}
 			began := time.Now()
 			_, err := splicer{st}.Write(make([]byte, 2*sparseSize))

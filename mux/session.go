@@ -11,7 +11,7 @@ import (
 	"github.com/hashicorp/yamux"
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/internal/shortcut"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 // A Session carries streams over one connection, which it owns. It is a
@@ -20,7 +20,7 @@ import (
 // called concurrently.
 type Session struct {
 	conn     net.Conn
-	shortcut shortcut.Writer // to conn; may be nil
+	direct   rawsock.DirectWriter // to conn; may be nil
 	cfg      Config
 	isClient bool
 	yamux    *yamux.Session
@@ -64,7 +64,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		return nil, err
 	}
 	s := &Session{
-		conn: conn, shortcut: shortcut.For(conn), cfg: cfg, isClient: isClient, born: time.Now(),
+		conn: conn, direct: rawsock.DirectWriterOf(conn), cfg: cfg, isClient: isClient, born: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
 		severed: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),

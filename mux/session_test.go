@@ -13,7 +13,7 @@ import (
 	"github.com/hashicorp/yamux"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestBadConfigIsAnError(t *testing.T) {

@@ -15,8 +15,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/internal/rawsock"
-	"github.com/keyaknet/keyaknet/internal/shortcut"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // These tests put real sockets on both sides of a stream, as a tunnel does, so
@@ -64,10 +63,10 @@ func (d dawdler) Read(p []byte) (int, error) {
 
 // declineSome makes a rare race common: the connection is busy when splice asks.
 func declineSome(s *Session) {
-	write, calls := s.shortcut, 0
-	s.shortcut = func(header, body []byte) shortcut.Outcome {
+	write, calls := s.direct, 0
+	s.direct = func(header, body []byte) rawsock.Outcome {
 		if calls++; calls%5 == 0 {
-			return shortcut.Declined
+			return rawsock.Declined
 		}
 		return write(header, body)
 	}

@@ -4,7 +4,7 @@ import (
 	"io"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
-	"github.com/keyaknet/keyaknet/internal/shortcut"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 // ReadFrom copies from r until its end, with a large buffer only while r has
@@ -41,7 +41,7 @@ func (st *Stream) splice(p []byte) int {
 	size := int(min(int64(len(p)), st.credit, int64(o.limit)))
 	sparse := size <= sparseSize
 	worthIt := !sparse || size > 0 && o.dialogue == dialogue{st.id, true}
-	if s.shortcut == nil || !worthIt || o.sending || o.splicing || len(o.queue)+o.promised+len(o.waiting) > 0 {
+	if s.direct == nil || !worthIt || o.sending || o.splicing || len(o.queue)+o.promised+len(o.waiting) > 0 {
 		return 0
 	}
 	o.splicing = true
@@ -49,20 +49,20 @@ func (st *Stream) splice(p []byte) int {
 	o.noteData(st, sparse)
 	head := header{kind: typeData, stream: st.id, length: uint32(size)}.appendTo(o.scratch[:0])
 	s.mu.Unlock()
-	outcome := s.shortcut(head, p[:size])
+	outcome := s.direct(head, p[:size])
 	s.mu.Lock()
 	o.splicing = false
 	if o.finishing {
 		o.ready.Signal()
 	}
 	switch outcome {
-	case shortcut.Declined:
+	case rawsock.Declined:
 		o.unsent -= size
 		return 0
-	case shortcut.Held:
+	case rawsock.Held:
 		o.queued += size
 		o.put(signal(st.id, 0), nil) // any frame makes sendLoop push the rest out
-	case shortcut.Sent:
+	case rawsock.Sent:
 		o.unsent -= size
 		o.pace(size, 0)
 	}

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/net/nettest"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestStreamIsAConn(t *testing.T) {

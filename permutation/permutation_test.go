@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/keyaknet/keyaknet/internal/kernel"
-	"github.com/keyaknet/keyaknet/internal/kernel/kerneltest"
-	"github.com/keyaknet/keyaknet/internal/vectors"
+	"github.com/keyaknet/keyaknet/internal/testkit/kerneltest"
+	"github.com/keyaknet/keyaknet/internal/testkit/vectors"
 )
 
 func onKernels(t *testing.T, width, rounds int, f func(*testing.T, Permutation)) {

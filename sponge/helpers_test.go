@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/keyaknet/keyaknet/internal/kernel"
-	"github.com/keyaknet/keyaknet/internal/kernel/kerneltest"
+	"github.com/keyaknet/keyaknet/internal/testkit/kerneltest"
 	"github.com/keyaknet/keyaknet/permutation"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyaknet/keyaknet/internal/vectors"
+	"github.com/keyaknet/keyaknet/internal/testkit/vectors"
 	"github.com/keyaknet/keyaknet/permutation"
 )
 

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
-	"github.com/keyaknet/keyaknet/internal/tunnel/endpoint"
-	"github.com/keyaknet/keyaknet/internal/tunnel/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
 )
 
 func clientCommand() *cobra.Command {

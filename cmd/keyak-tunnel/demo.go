@@ -14,10 +14,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/tunnel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
-	"github.com/keyaknet/keyaknet/internal/tunnel/endpoint"
-	"github.com/keyaknet/keyaknet/internal/tunnel/policy"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 )
 
 // An optionFlag collects the text of an option, which package config parses.

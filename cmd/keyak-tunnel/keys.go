@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 )
 
 func keygenCommand() *cobra.Command {

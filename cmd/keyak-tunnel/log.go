@@ -8,7 +8,7 @@ import (
 	"go.uber.org/zap/zapcore"
 	"golang.org/x/term"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 )
 
 // A logger writes to standard error, at a level that a reload can change.

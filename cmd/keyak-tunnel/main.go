@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/wire"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 

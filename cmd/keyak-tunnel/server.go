@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
 )
 
 func serverCommand() *cobra.Command {

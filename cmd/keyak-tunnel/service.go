@@ -8,8 +8,8 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/internal/tunnel"
-	"github.com/keyaknet/keyaknet/internal/tunnel/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
 )
 
 // settings are those of a server or a client.

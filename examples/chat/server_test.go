@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // openRoom serves a room on a simulated link until the test ends.

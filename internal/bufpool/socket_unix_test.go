@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestCopyFromASocketEndsAsReadWould(t *testing.T) {

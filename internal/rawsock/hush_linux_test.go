@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 type plainLender []byte

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyaknet/keyaknet/internal/testnet"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // A countingLender knows whether its buffer is out.

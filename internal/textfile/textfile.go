@@ -1,4 +1,5 @@
-// Package textfile reads text however an editor or a shell saved it.
+// Package textfile reads the files that people keep keys and settings in, however
+// an editor or a shell saved them.
 package textfile
 
 import (

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"io"
+	"net"
+	"time"
+
+	"github.com/hashicorp/yamux"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
+	"github.com/keyaknet/keyaknet/mux"
+)
+
+// A securer wraps transports in mutually authenticated connections.
+type securer struct{ client, server func(net.Conn) secureConn }
+
+type secureConn interface {
+	net.Conn
+	Handshake() error
+}
+
+func keyakChannel() (securer, error) {
+	clientKey, clientErr := channel.GenerateKey()
+	serverKey, serverErr := channel.GenerateKey()
+	if err := errors.Join(clientErr, serverErr); err != nil {
+		return securer{}, err
+	}
+	client := &channel.Config{Key: clientKey, Peers: []channel.PublicKey{serverKey.Public()}}
+	server := &channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}}
+	return securer{
+		func(c net.Conn) secureConn { return channel.Client(c, client) },
+		func(c net.Conn) secureConn { return channel.Server(c, server) },
+	}, nil
+}
+
+// mutualTLS is TLS 1.3 at its cheapest with full handshakes: a pinned P-256
+// certificate, so no chain to check, and no session tickets.
+func mutualTLS() (securer, error) {
+	cert, err := selfSigned()
+	if err != nil {
+		return securer{}, err
+	}
+	pool := x509.NewCertPool()
+	pool.AddCert(cert.Leaf)
+	cfg := &tls.Config{
+		Certificates: []tls.Certificate{cert}, RootCAs: pool, ClientCAs: pool, ServerName: "bench",
+		ClientAuth: tls.RequireAndVerifyClientCert, MinVersion: tls.VersionTLS13,
+		CurvePreferences: []tls.CurveID{tls.X25519MLKEM768}, SessionTicketsDisabled: true,
+	}
+	return securer{
+		func(c net.Conn) secureConn { return tls.Client(c, cfg) },
+		func(c net.Conn) secureConn { return tls.Server(c, cfg) },
+	}, nil
+}
+
+func selfSigned() (tls.Certificate, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	template := &x509.Certificate{DNSNames: []string{"bench"}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour)}
+	template.Subject.CommonName = "bench"
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	leaf, err := x509.ParseCertificate(der)
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, err
+}
+
+// A pair is the two ends of a connection or a stream.
+type pair struct{ client, server net.Conn }
+
+// A source makes pairs. A stack sets one up.
+type (
+	source func() (pair, error)
+	stack  func(*env) (source, error)
+)
+
+func loopback(e *env) (source, error) {
+	return func() (pair, error) {
+		client, server, err := testnet.Loopback()
+		if err == nil {
+			e.after(func() { client.Close(); server.Close() })
+		}
+		return pair{client, server}, err
+	}, nil
+}
+
+// longLink is a simulated gigabit link with a round trip of 100 ms.
+func longLink(e *env) (source, error) {
+	return func() (pair, error) {
+		client, server := testnet.Pipe(testnet.Link{Delay: 50 * time.Millisecond, Rate: 125e6, Buffer: 16 << 20})
+		e.after(func() { _, _ = client.Close(), server.Close() })
+		return pair{client, server}, nil
+	}, nil
+}
+
+func secured(newSecurer func() (securer, error), beneath stack) stack {
+	return func(e *env) (source, error) {
+		s, err := newSecurer()
+		if err != nil {
+			return nil, err
+		}
+		transports, err := beneath(e)
+		return func() (pair, error) {
+			p, err := transports()
+			if err != nil {
+				return p, err
+			}
+			client, server := s.client(p.client), s.server(p.server)
+			served := testnet.Async(server.Handshake)
+			return pair{client, server}, errors.Join(client.Handshake(), served())
+		}, err
+	}
+}
+
+// one returns a single pair from s.
+func (s stack) one(e *env) (pair, error) {
+	next, err := s(e)
+	if err != nil {
+		return pair{}, err
+	}
+	return next()
+}
+
+func keyakMux(beneath stack) stack {
+	return func(e *env) (source, error) {
+		p, err := secured(keyakChannel, beneath).one(e)
+		if err != nil {
+			return nil, err
+		}
+		client, clientErr := mux.Client(p.client, nil)
+		server, serverErr := mux.Server(p.server, nil)
+		return streams(func() (net.Conn, error) { return client.Open(context.Background()) }, server.Accept), errors.Join(clientErr, serverErr)
+	}
+}
+
+func yamuxOverTLS(window uint32, beneath stack) stack {
+	return func(e *env) (source, error) {
+		p, err := secured(mutualTLS, beneath).one(e)
+		if err != nil {
+			return nil, err
+		}
+		cfg := yamux.DefaultConfig()
+		cfg.MaxStreamWindowSize, cfg.LogOutput = window, io.Discard
+		client, clientErr := yamux.Client(p.client, cfg)
+		server, serverErr := yamux.Server(p.server, cfg)
+		return streams(client.Open, server.Accept), errors.Join(clientErr, serverErr)
+	}
+}
+
+func streams(open, accept func() (net.Conn, error)) source {
+	return func() (p pair, err error) {
+		if p.client, err = open(); err == nil {
+			p.server, err = accept()
+		}
+		return p, err
+	}
+}

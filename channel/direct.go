@@ -1,0 +1,53 @@
+package channel
+
+import (
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+)
+
+// DirectWriter is for the other packages of this module. Programs use Write.
+func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
+	if outermost.Conn != c || c.socket == nil {
+		return nil
+	}
+	return c.writeNow
+}
+
+// writeNow is a [rawsock.DirectWriter].
+func (c *Conn) writeNow(header, body []byte) rawsock.Outcome {
+	out := &c.out
+	if !out.mu.TryLock() {
+		return rawsock.Declined
+	}
+	defer out.mu.Unlock()
+	if !c.ConnectionState().HandshakeComplete || c.usable(&c.writeDeadline) != nil ||
+		out.err != nil || out.finished || len(out.pending) > 0 {
+		return rawsock.Declined
+	}
+	if out.sealFrame(header, body) != nil {
+		return rawsock.Held
+	}
+	n, err := c.socket.WriteNow(out.pending)
+	if out.pending = out.pending[n:]; len(out.pending) == 0 {
+		out.release()
+		return rawsock.Sent
+	}
+	if err != nil && !isTimeout(err) {
+		out.err = err
+	}
+	return rawsock.Held
+}
+
+// A frame of up to joinLimit is copied together, which costs less than a second
+// record.
+const joinLimit = 4 << 10
+
+func (out *writer) sealFrame(header, body []byte) error {
+	size := len(header) + len(body)
+	if size > joinLimit {
+		return out.seal(recordData, header, body)
+	}
+	joined := bufpool.Get(size)
+	defer joined.Release()
+	return out.seal(recordData, append(append(joined.B[:0], header...), body...))
+}

@@ -1,0 +1,69 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
+)
+
+func (c *Client) bindings() []binding {
+	return append(c.keyBindings(), []binding{
+		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`; further ones are fallbacks"},
+			onto(&c.Servers, func(v value) (endpoint.Addr, error) { return v.addr(endpoint.ParseTarget) })},
+		{Option{Key: "server_key", List: true, required: true, Usage: "accept a server with this public `KEY`"},
+			onto(&c.ServerKeys, func(v value) (channel.PublicKey, error) { return c.publicKey(v) })},
+		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http:// or socks5://)"},
+			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text) })},
+		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`"},
+			onto(&c.Forwards, c.forward(endpoint.Local))},
+		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`"},
+			onto(&c.Forwards, c.forward(endpoint.Reverse))},
+		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS5 proxy that connects at the server: `[BIND:]PORT`"},
+			onto(&c.Forwards, c.forward(endpoint.SOCKS))},
+		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
+			onto(&c.SendProxyProtocol, rule)},
+		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},
+			into(&c.MaxConnections, limit)},
+	}...)
+}
+
+func (d *document) client() (*Client, error) {
+	c := new(Client)
+	d.apply(d.top, slices.Concat(c.bindings(), c.Common.bindings()))
+	for _, t := range d.peers {
+		d.fault(t.at, fmt.Errorf("a client has no [[%s]]: it accepts the server by server_key", peerKey))
+	}
+	if c.Proxy != nil && slices.ContainsFunc(c.Servers, endpoint.Addr.IsUnix) {
+		d.fault(d.top.find("proxy").at, errors.New("a proxy cannot reach a server's Unix socket"))
+	}
+	if err := d.err(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *Client) forward(mode endpoint.Mode) func(value) (endpoint.Forward, error) {
+	parse := quoted(func(spec string) (endpoint.Forward, error) { return endpoint.ParseForward(mode, spec) })
+	taken := func(f endpoint.Forward) bool {
+		return slices.ContainsFunc(c.Forwards, func(g endpoint.Forward) bool { return g.Slot() == f.Slot() })
+	}
+	return func(v value) (endpoint.Forward, error) {
+		f, err := parse(v)
+		if err != nil {
+			return f, err
+		}
+		// Only the socket on this side can be relative.
+		here := &f.Listen
+		if mode == endpoint.Reverse {
+			here = &f.Target
+		}
+		if *here, err = here.Within(v.dir); err == nil && taken(f) {
+			err = fmt.Errorf("another forward listens on %v", f.Listen)
+		}
+		return f, err
+	}
+}

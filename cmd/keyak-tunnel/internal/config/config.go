@@ -1,0 +1,116 @@
+// Package config turns a TOML file and command-line flags into the settings of
+// a server or a client. Both pass through one table of options, so a flag and
+// its key cannot drift apart. docs/tunnel.md is the reference.
+package config
+
+import (
+	"errors"
+	"time"
+
+	"go.uber.org/zap/zapcore"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
+)
+
+// MaxLimit is the largest value of any limit on connections, links or listeners.
+const MaxLimit = 1_000_000
+
+// Common holds what both roles have. Like them, it never changes once loaded.
+type Common struct {
+	Key *channel.PrivateKey
+	PSK []byte
+
+	Admin                endpoint.Addr // zero for none
+	ConnectTimeout       time.Duration
+	LinkTimeout          time.Duration
+	DrainTimeout         time.Duration
+	ProxyProtocolVersion byte
+	LogLevel             zapcore.Level
+	LogJSON              bool
+
+	// Warnings are faults that do not stop the program.
+	Warnings []string
+}
+
+// Shared returns c, for code that serves either role.
+func (c *Common) Shared() *Common { return c }
+
+// Server holds a server's settings.
+type Server struct {
+	Common
+	Listen    []endpoint.Addr
+	OldKeys   []*channel.PrivateKey
+	Balancers policy.Networks // whose connections begin with a PROXY header
+	Peers     map[channel.PublicKey]*Peer
+
+	// Mistaken maps the key that a client would show, if it used a peer's
+	// configured key as its private key, to that peer's name.
+	Mistaken map[channel.PublicKey]string
+}
+
+// A Peer is a client that a server accepts, and what it may do.
+type Peer struct {
+	Name              string
+	Key               channel.PublicKey
+	Allow             policy.Rules
+	AllowListen       policy.Rules
+	SendProxyProtocol policy.Rules
+	MaxConnections    int
+	MaxLinks          int
+	MaxListeners      int
+}
+
+// Client holds a client's settings.
+type Client struct {
+	Common
+	Servers           []endpoint.Addr
+	ServerKeys        []channel.PublicKey
+	Proxy             *outbound.Proxy // nil for none
+	Forwards          []endpoint.Forward
+	SendProxyProtocol policy.Rules
+	MaxConnections    int
+}
+
+// A Source says where settings come from. A flag replaces its key in the file.
+type Source struct {
+	File  string              // empty for none
+	Flags map[string][]string // by the flag's name
+}
+
+// LoadServer reads a server's settings, and the key files that they name.
+func LoadServer(src Source) (*Server, error) {
+	doc, err := src.document(serverRole)
+	if err != nil {
+		return nil, err
+	}
+	return doc.server()
+}
+
+// LoadClient reads a client's settings, and the key files that they name.
+func LoadClient(src Source) (*Client, error) {
+	doc, err := src.document(clientRole)
+	if err != nil {
+		return nil, err
+	}
+	return doc.client()
+}
+
+// Load reads a file of either role. Without an error, one result is not nil.
+func Load(file string) (*Server, *Client, error) {
+	doc, err := readDocument(file)
+	if err != nil {
+		return nil, nil, err
+	}
+	switch doc.role() {
+	case serverRole:
+		s, err := doc.server()
+		return s, nil, err
+	case clientRole:
+		c, err := doc.client()
+		return nil, c, err
+	}
+	return nil, nil, errors.New(file + `: it needs either "listen", for a server, or "server", for a client`)
+}

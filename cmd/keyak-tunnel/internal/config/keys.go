@@ -1,0 +1,132 @@
+package config
+
+import (
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"unicode"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/textfile"
+)
+
+const maxKeyFile = 64 << 10
+
+// LoadKey reads a private key file, with a warning if others can read it too.
+func LoadKey(path string) (key *channel.PrivateKey, warnings []string, err error) {
+	var c Common
+	key, err = c.privateKey(value{text: path})
+	return key, c.Warnings, err
+}
+
+func (c *Common) privateKey(v value) (*channel.PrivateKey, error) {
+	return readSecret(c, v, func(file []byte) (*channel.PrivateKey, error) {
+		key, err := channel.ParsePrivateKey(file)
+		if err == nil {
+			err = textfile.CheckPrivateKeyName(v.text, file)
+		}
+		return key, err
+	})
+}
+
+func (c *Common) presharedKey(v value) ([]byte, error) {
+	return readSecret(c, v, channel.ParsePSK)
+}
+
+func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secret T, err error) {
+	if v.text == "" {
+		return secret, errors.New("the path is empty")
+	}
+	path := v.text
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(v.dir, path)
+	}
+	file, mode, err := readFile(path, maxKeyFile)
+	defer clear(file)
+	switch {
+	case err != nil && looksLikeKey(v.text):
+		return secret, errors.New("want the path of a file, not the key itself")
+	case err != nil && strings.ContainsFunc(v.text, unicode.IsControl):
+		return secret, errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
+	case err != nil && strings.HasPrefix(v.text, "~"):
+		return secret, fmt.Errorf("%w; ~ is not expanded here, so give the whole path", err)
+	case err != nil:
+		return secret, err
+	}
+	if secret, err = parse(file); err != nil {
+		return secret, fmt.Errorf("%s: %w", path, err)
+	}
+	// On Windows the mode says nothing about who has access.
+	if mode.IsRegular() && mode&0o044 != 0 && runtime.GOOS != "windows" {
+		c.warn("other users can read the secret in %s; run: chmod 600 %[1]s", path)
+	}
+	return secret, nil
+}
+
+func readFile(path string, limit int) ([]byte, fs.FileMode, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, 0, err
+	}
+	defer func() { _ = f.Close() }()
+	info, err := f.Stat()
+	if err != nil {
+		return nil, 0, err
+	}
+	file, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
+	if err == nil && len(file) > limit {
+		err = fmt.Errorf("%s is larger than %d KiB; check the path", path, limit>>10)
+	}
+	return file, info.Mode(), err
+}
+
+// looksLikeKey reports whether text may be a secret, which no error may quote.
+func looksLikeKey(text string) bool {
+	_, err := channel.ParsePSK([]byte(text))
+	return err == nil || strings.Contains(text, "PRIVATE KEY")
+}
+
+// publicKey parses the other end's key. In base64 a secret looks just the same,
+// so it is compared with the secrets that this end knows.
+func (c *Common) publicKey(v value, oldKeys ...*channel.PrivateKey) (channel.PublicKey, error) {
+	key, err := channel.ParsePublicKey(v.text)
+	if err != nil {
+		if info, statErr := os.Stat(filepath.Join(v.dir, v.text)); statErr == nil && info.Mode().IsRegular() {
+			err = errors.New(`want the public key itself, as "keyak-tunnel pubkey FILE" prints it, not a file's name`)
+		}
+		return key, err
+	}
+	if subtle.ConstantTimeCompare(key[:], c.PSK) == 1 {
+		return key, errors.New("this is the pre-shared key; want the other end's public key")
+	}
+	if c.Key != nil && key == c.Key.Public() {
+		c.warn(`%s: this is this end's own public key; unless both ends share one key, give what "keyak-tunnel pubkey" prints at the other end`, v.at)
+	}
+	derived := takenAsPrivate(key)
+	for _, own := range append([]*channel.PrivateKey{c.Key}, oldKeys...) {
+		if own != nil && own.Public() == derived {
+			return key, errors.New(`this is the content of this end's private key file; keep a private key secret, and give what "keyak-tunnel pubkey" prints at the other end`)
+		}
+	}
+	return key, nil
+}
+
+// takenAsPrivate returns the public key that belongs to key's bytes if they are
+// really a private key. Any 32 bytes are one.
+func takenAsPrivate(key channel.PublicKey) channel.PublicKey {
+	private, err := channel.ParsePrivateKey([]byte(key.String()))
+	if err != nil {
+		return channel.PublicKey{}
+	}
+	return private.Public()
+}
+
+func (c *Common) warn(format string, args ...any) {
+	c.Warnings = append(c.Warnings, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,174 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"go.uber.org/zap/zapcore"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
+)
+
+// An Option is a key of the file, and the flag of the same name.
+type Option struct {
+	Key     string
+	Short   string // the flag's letter, if it has one
+	Usage   string // a word in backquotes names the value
+	Default string
+	List    bool // it may have several values
+
+	required bool
+	number   bool
+}
+
+// Flag returns the name of the option's flag.
+func (o Option) Flag() string { return strings.ReplaceAll(o.Key, "_", "-") }
+
+// A binding is an option and the place where its values go.
+type binding struct {
+	Option
+	set func(value) error
+}
+
+func options(bindings []binding) []Option {
+	opts := make([]Option, len(bindings))
+	for i, b := range bindings {
+		opts[i] = b.Option
+	}
+	return opts
+}
+
+// ServerOptions lists a server's flags.
+func ServerOptions() []Option {
+	peer := Option{Key: peerKey, List: true, Usage: "accept the client with this public `KEY`"}
+	return slices.Concat(options(new(Server).bindings()), []Option{peer},
+		options(new(Peer).policyBindings()), options(new(Common).bindings()))
+}
+
+// ClientOptions lists a client's flags.
+func ClientOptions() []Option {
+	return slices.Concat(options(new(Client).bindings()), options(new(Common).bindings()))
+}
+
+// keyBindings come before the others, whose public keys are compared with them.
+func (c *Common) keyBindings() []binding {
+	return []binding{
+		{Option{Key: "key", required: true, Usage: "this end's private key `FILE`, from keygen"},
+			into(&c.Key, c.privateKey)},
+		{Option{Key: "psk", Usage: "`FILE` with a pre-shared key, which both ends must have"},
+			into(&c.PSK, c.presharedKey)},
+	}
+}
+
+func (c *Common) bindings() []binding {
+	return []binding{
+		{Option{Key: "admin", Usage: "serve /metrics, /healthz and /readyz on `ADDR`"},
+			into(&c.Admin, listenAddr)},
+		{Option{Key: "connect_timeout", Default: "10s", Usage: "`TIME` allowed for reaching a server or a target"},
+			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},
+		{Option{Key: "link_timeout", Default: "30s", Usage: "`TIME` within which a silent link is given up"},
+			into(&c.LinkTimeout, duration(time.Second, time.Hour))},
+		{Option{Key: "drain_timeout", Default: "30s", Usage: "`TIME` that open connections get to finish after SIGTERM"},
+			into(&c.DrainTimeout, duration(0, 24*time.Hour))},
+		{Option{Key: "proxy_protocol_version", Default: "2", number: true, Usage: "`VERSION` of the PROXY headers sent to targets, 1 or 2"},
+			into(&c.ProxyProtocolVersion, oneOf(map[string]byte{"1": 1, "2": 2}, "1 or 2"))},
+		{Option{Key: "log_level", Default: "info", Usage: "`LEVEL` of the log: debug, info, warn or error"},
+			into(&c.LogLevel, oneOf(logLevels, "debug, info, warn or error"))},
+		{Option{Key: "log_format", Default: "text", Usage: "`FORMAT` of the log: text or json"},
+			into(&c.LogJSON, oneOf(map[string]bool{"text": false, "json": true}, "text or json"))},
+	}
+}
+
+var logLevels = map[string]zapcore.Level{
+	"debug": zapcore.DebugLevel, "info": zapcore.InfoLevel, "warn": zapcore.WarnLevel, "error": zapcore.ErrorLevel,
+}
+
+func into[T any](field *T, parse func(value) (T, error)) func(value) error {
+	return func(v value) (err error) {
+		*field, err = parse(v)
+		return err
+	}
+}
+
+func onto[S ~[]T, T any](list *S, parse func(value) (T, error)) func(value) error {
+	return func(v value) error {
+		item, err := parse(v)
+		if err == nil {
+			*list = append(*list, item)
+		}
+		return err
+	}
+}
+
+// quoted adapts a parser of text that is no secret, so that errors can show it.
+func quoted[T any](parse func(string) (T, error)) func(value) (T, error) {
+	return func(v value) (T, error) {
+		item, err := parse(v.text)
+		switch {
+		case err != nil && looksLikeKey(v.text):
+			err = errors.New("this is a key, which does not belong here")
+		case err != nil:
+			err = fmt.Errorf("%.100q: %w", v.text, err)
+		}
+		return item, err
+	}
+}
+
+func oneOf[T any](choices map[string]T, names string) func(value) (T, error) {
+	return quoted(func(text string) (T, error) {
+		choice, ok := choices[strings.ToLower(text)]
+		if !ok {
+			return choice, errors.New("want " + names)
+		}
+		return choice, nil
+	})
+}
+
+func duration(least, most time.Duration) func(value) (time.Duration, error) {
+	return quoted(func(text string) (time.Duration, error) {
+		d, err := time.ParseDuration(text)
+		switch {
+		case err != nil:
+			return 0, errors.New(`want a time with its unit, such as "30s" or "5m"`)
+		case d < least || d > most:
+			return 0, fmt.Errorf("want a time from %v to %v", least, most)
+		}
+		return d, nil
+	})
+}
+
+var limit = quoted(func(text string) (int, error) {
+	n, err := strconv.Atoi(text)
+	if err != nil || n < 1 || n > MaxLimit {
+		return 0, fmt.Errorf("want a whole number from 1 to %d", MaxLimit)
+	}
+	return n, nil
+})
+
+var peerName = quoted(func(text string) (string, error) {
+	if text == "" || len(text) > 64 || looksLikeKey(text) || strings.ContainsFunc(text, unprintable) {
+		return "", errors.New("want printable text of 1 to 64 bytes")
+	}
+	return text, nil
+})
+
+// unprintable spares the two joiners, which some scripts and emoji need.
+func unprintable(r rune) bool { return !unicode.IsGraphic(r) && r != '\u200c' && r != '\u200d' }
+
+var rule = quoted(policy.Parse)
+
+func listenAddr(v value) (endpoint.Addr, error) { return v.addr(endpoint.ParseListen) }
+
+func (v value) addr(parse func(string) (endpoint.Addr, error)) (endpoint.Addr, error) {
+	a, err := quoted(parse)(v)
+	if err != nil {
+		return a, err
+	}
+	return a.Within(v.dir)
+}

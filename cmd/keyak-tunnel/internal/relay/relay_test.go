@@ -1,0 +1,84 @@
+//go:build linux
+
+package relay
+
+import (
+	"errors"
+	"net"
+	"syscall"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
+	"github.com/keyaknet/keyaknet/mux"
+)
+
+// The tests of package tunnel take Run and Pipe through every mode. These pin
+// the order of events within the kernel.
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// start returns an application's socket and the far end of its stream.
+func start(t *testing.T) (app net.Conn, far *mux.Stream, result func() Result) {
+	loopback := endpoint.Addr{Host: "127.0.0.1"}
+	ln := testnet.Must(socket.System{}.Listen(loopback, socket.Application))
+	defer ln.Close()
+	app = testnet.Must(socket.System{}.Dial(t.Context(), socket.Bound(loopback, ln), socket.Application))
+	ours := testnet.Must(ln.Accept())
+	a, b := testnet.Pipe(testnet.Link{})
+	client, server := testnet.Must(mux.Client(a, nil)), testnet.Must(mux.Server(b, nil))
+	t.Cleanup(func() {
+		app.Close()
+		client.Close()
+		server.Close()
+	})
+	near := testnet.Must(client.Open(t.Context()))
+	results := make(chan Result, 1)
+	go func() { results <- Run(t.Context(), ours, near) }()
+	return app, testnet.Must(server.AcceptStream(t.Context())), func() Result { return <-results }
+}
+
+func awaitDelivery(conn net.Conn) {
+	for socket.Undelivered(conn) > 0 {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+// The kernel gives a reset to one call only. The data is a little more than the
+// stream's window, so the relay is not reading and its write gets the reset.
+func TestResetThatAWriteConsumesKeepsItsMeaning(t *testing.T) {
+	data := testnet.Data(1, 257<<10)
+	for _, finished := range []bool{false, true} {
+		app, far, result := start(t)
+		err, want := testnet.Write(app, data), mux.ErrReset
+		if finished {
+			err, want = errors.Join(err, socket.CloseWrite(app)), nil
+		}
+		awaitDelivery(app)
+		if err := errors.Join(err, app.Close(), testnet.Write(far, []byte{0})); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(20 * time.Millisecond) // either order must work, and this is the harder one
+		testnet.WantData(t, far, data, want)
+		if r := result(); r.End != Reset || r.Sent != int64(len(data)) {
+			t.Errorf("got %+v", r)
+		}
+	}
+}
+
+func TestDataGoesAheadOfTheReset(t *testing.T) {
+	app, far, result := start(t)
+	data := testnet.Data(1, 250<<10) // more than a socket takes before it is read
+	if err := errors.Join(testnet.Write(far, data), far.Reset()); err != nil {
+		t.Fatal(err)
+	}
+	time.Sleep(20 * time.Millisecond)
+	testnet.WantData(t, app, data, syscall.ECONNRESET)
+	if r := result(); r.End != RemoteReset {
+		t.Errorf("got %+v", r)
+	}
+}

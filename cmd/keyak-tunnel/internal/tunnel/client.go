@@ -1,0 +1,145 @@
+package tunnel
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+)
+
+// A Client keeps a link to one of its servers, and runs its forwards over it.
+type Client struct {
+	*node
+	cfg      atomic.Pointer[config.Client] // stored under mu
+	open     atomic.Int64                  // connections, those that wait included
+	reloads  chan struct{}                 // ends the pause between attempts
+	failures *throttle
+
+	mu       sync.Mutex
+	forwards []*forward
+	lastID   uint32
+	links    map[*clientLink]struct{} // those that are draining too
+	state    linkState
+}
+
+// StartClient opens the local forwards, and runs until Shutdown. It does not
+// wait for a server.
+func StartClient(cfg *config.Client, env Env) (*Client, error) {
+	c := &Client{
+		node: newNode(env), reloads: make(chan struct{}, 1), failures: newThrottle(),
+		links: make(map[*clientLink]struct{}), state: linkState{changed: make(chan struct{})},
+	}
+	c.cfg.Store(cfg)
+	err := c.apply(cfg)
+	if err == nil {
+		err = c.startAdmin(cfg.Admin, c.Ready)
+	}
+	if err != nil {
+		c.Shutdown()
+		return nil, err
+	}
+	c.work.Go(c.maintainLink)
+	return c, nil
+}
+
+// Addrs returns where each configured forward listens, in order. It is the zero
+// Addr for a reverse forward that is not open.
+func (c *Client) Addrs() []endpoint.Addr {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	addrs := make([]endpoint.Addr, len(c.forwards))
+	for i, f := range c.forwards {
+		addrs[i] = f.bound
+	}
+	return addrs
+}
+
+// Ready returns why some forward cannot take connections, if one cannot.
+func (c *Client) Ready() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.serving.Err() != nil:
+		return errStopping
+	case c.state.link == nil || !c.state.link.usable():
+		return errors.New("no link to a server")
+	}
+	for _, f := range c.forwards {
+		if f.bound == (endpoint.Addr{}) {
+			return fmt.Errorf("the reverse forward on %v is not open", f.Listen)
+		}
+	}
+	return nil
+}
+
+var errServerRemoved = errors.New("a reload removed the server's key")
+
+// Reload puts cfg in force, or changes nothing if one of its listeners cannot be
+// opened. It cuts the connections of a forward that is gone, and the links to a
+// key that is. A link to an address that is gone drains.
+func (c *Client) Reload(cfg *config.Client) error {
+	old := c.cfg.Load()
+	if err := c.apply(cfg); err != nil {
+		return err
+	}
+	select {
+	case c.reloads <- struct{}{}:
+	default:
+	}
+	c.reloaded(&old.Common, &cfg.Common)
+	return nil
+}
+
+func (c *Client) apply(cfg *config.Client) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.serving.Err() != nil {
+		return errStopping
+	}
+	if err := c.setForwards(cfg.Forwards); err != nil {
+		return err
+	}
+	c.cfg.Store(cfg)
+	for l := range c.links {
+		l.review(cfg)
+	}
+	return nil
+}
+
+// review ends l if cfg would not have made it.
+func (l *clientLink) review(cfg *config.Client) {
+	switch {
+	case !slices.Contains(cfg.ServerKeys, l.conn.ConnectionState().Peer):
+		l.cut(errServerRemoved)
+	case !slices.Contains(cfg.Servers, l.server):
+		l.retire()
+	}
+}
+
+// Shutdown takes no more connections, and returns when the open ones have
+// finished or have been cut at the end of drain_timeout.
+func (c *Client) Shutdown() {
+	c.mu.Lock()
+	c.stopServing(errStopping)
+	for _, f := range c.forwards {
+		if f.door != nil {
+			f.door.Close()
+		}
+	}
+	c.mu.Unlock()
+	c.drain(c.cfg.Load().DrainTimeout)
+}
+
+// reserve counts a connection, which its caller must count off again, and
+// refuses one beyond the limit.
+func (c *Client) reserve() error {
+	if limit := c.cfg.Load().MaxConnections; c.open.Add(1) > int64(limit) {
+		return wire.Refuse(wire.OverLimit, "the client is at its limit, max_connections = %d", limit)
+	}
+	return nil
+}

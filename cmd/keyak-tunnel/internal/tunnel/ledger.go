@@ -1,0 +1,138 @@
+package tunnel
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+)
+
+// A resource is something that a peer may hold only so much of.
+type resource uint8
+
+const (
+	connections resource = iota
+	listeners
+	links
+	requests     // streams that have not yet said what they want
+	surplusLinks // links beyond the limit, kept only to say so
+)
+
+const maxSurplusLinks = 16
+
+func (r resource) limit(p *config.Peer) (key string, n int) {
+	switch r {
+	case connections:
+		return "max_connections", p.MaxConnections
+	case listeners:
+		return "max_listeners", p.MaxListeners
+	case links:
+		return "max_links", p.MaxLinks
+	case requests:
+		return "waiting requests", p.MaxConnections + p.MaxListeners + spareStreams
+	}
+	return "surplus links", maxSurplusLinks
+}
+
+var (
+	errPeerRemoved   = errors.New("a reload removed the peer")
+	errRuleWithdrawn = errors.New("a reload withdrew the rule that allowed it")
+)
+
+// A ledger holds a server's configuration and all that it has granted under it.
+// One lock covers both, so no grant can slip past a reload.
+type ledger struct {
+	current atomic.Pointer[config.Server] // stored under mu
+
+	mu     sync.Mutex
+	grants map[*grant]struct{}
+	held   map[holding]int
+}
+
+type holding struct {
+	key      channel.PublicKey
+	resource resource
+}
+
+// A grant is one unit of a resource. Its context ends when it is revoked.
+type grant struct {
+	holding
+	ledger  *ledger
+	peer    *config.Peer // as it was when the grant was made
+	ctx     context.Context
+	revoke  context.CancelCauseFunc
+	allowed func(*config.Peer) bool // nil if any peer may; the ledger's lock guards it
+}
+
+func (l *ledger) init(cfg *config.Server) {
+	l.current.Store(cfg)
+	l.grants, l.held = make(map[*grant]struct{}), make(map[holding]int)
+}
+
+func (l *ledger) config() *config.Server { return l.current.Load() }
+
+// grant gives the peer with key one more of r, within its limit.
+func (l *ledger) grant(ctx context.Context, key channel.PublicKey, r resource) (*grant, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	g := &grant{holding: holding{key, r}, ledger: l, peer: l.config().Peers[key]}
+	if g.peer == nil {
+		return nil, wire.Refuse(wire.Denied, "the server no longer accepts this key")
+	}
+	if name, limit := r.limit(g.peer); l.held[g.holding] >= limit {
+		return nil, wire.Refuse(wire.OverLimit, "the peer is at the server's limit, %s = %d", name, limit)
+	}
+	g.ctx, g.revoke = context.WithCancelCause(ctx)
+	l.grants[g] = struct{}{}
+	l.held[g.holding]++
+	return g, nil
+}
+
+// require makes g depend on allowed, now and after each reload. It returns the
+// peer's present settings, or nil if they do not allow it.
+func (g *grant) require(allowed func(*config.Peer) bool) *config.Peer {
+	g.ledger.mu.Lock()
+	defer g.ledger.mu.Unlock()
+	g.allowed = allowed
+	if peer := g.ledger.config().Peers[g.key]; peer != nil && allowed(peer) {
+		return peer
+	}
+	return nil
+}
+
+// release gives the unit back. It is called once.
+func (g *grant) release() {
+	g.revoke(nil)
+	l := g.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.grants, g)
+	if l.held[g.holding]--; l.held[g.holding] == 0 {
+		delete(l.held, g.holding)
+	}
+}
+
+// replace puts cfg in force, and revokes the grants that it would not make.
+// Lower limits revoke nothing.
+func (l *ledger) replace(cfg *config.Server) (old *config.Server) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	old = l.current.Swap(cfg)
+	// Links go last, so that their connections can report the real cause.
+	for _, linksNow := range []bool{false, true} {
+		for g := range l.grants {
+			switch peer := cfg.Peers[g.key]; {
+			case (g.resource == links) != linksNow:
+			case peer == nil:
+				g.revoke(errPeerRemoved)
+			case g.allowed != nil && !g.allowed(peer):
+				g.revoke(errRuleWithdrawn)
+			}
+		}
+	}
+	return old
+}
