@@ -49,10 +49,10 @@ func TestUnitsPassSystemdAnalyze(t *testing.T) {
 	}
 }
 
-// exchange sends data to an echo target through door. A wrong answer that ends
+// exchange sends data to an echo target through forwardAddr. A wrong answer that ends
 // cleanly is errNotWhole.
-func exchange(door string, data []byte) error {
-	conn, err := net.Dial("tcp", door)
+func exchange(forwardAddr string, data []byte) error {
+	conn, err := net.Dial("tcp", forwardAddr)
 	if err != nil {
 		return err
 	}
@@ -88,7 +88,7 @@ func TestClientCarriesOnWhenAServerBehindHAProxyIsKilled(t *testing.T) {
 	front := s.inherit(cmd)
 	balancer := s.start(cmd)
 	client := s.client(front, "-L", "0:"+target)
-	door := client.door()
+	forwardAddr := client.forwardAddr()
 
 	var whole atomic.Int64
 	var stop atomic.Bool
@@ -98,7 +98,7 @@ func TestClientCarriesOnWhenAServerBehindHAProxyIsKilled(t *testing.T) {
 	for range 8 {
 		load.Go(func() {
 			for !stop.Load() {
-				if err := exchange(door, data); err == nil {
+				if err := exchange(forwardAddr, data); err == nil {
 					whole.Add(1)
 				} else if errors.Is(err, errNotWhole) || errors.Is(err, os.ErrDeadlineExceeded) {
 					t.Error(err)
@@ -145,7 +145,7 @@ frontend web
 	server := s.server("--allow-listen", "127.0.0.1:0")
 	for _, version := range []string{"1", "2"} {
 		client := s.client(server.address(), "-R", "0:"+target, "--send-proxy-protocol", target, "--proxy-protocol-version", version)
-		visitor := s.own(net.Dial("tcp", client.door()))
+		visitor := s.own(net.Dial("tcp", client.forwardAddr()))
 		s.check(testnet.Write(visitor, []byte("GET / HTTP/1.0\r\n\r\n")))
 		if page, err := io.ReadAll(visitor); !strings.HasSuffix(string(page), "visitor "+visitor.LocalAddr().String()) {
 			t.Errorf("version %s: got %q, %v; want %v", version, page, err, visitor.LocalAddr())

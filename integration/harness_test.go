@@ -204,9 +204,9 @@ func (s *site) clientArgs(server string, more ...string) []string {
 	return append([]string{"client", "--log-format", "json", "--server", server, "--server-key", s.serverKey, "--key", "client.key"}, more...)
 }
 
-// address is where a server listens, and door where a client's one forward does.
-func (p *process) address() string { return p.awaitLog(`"msg":"listening"`).Address }
-func (p *process) door() string    { return p.awaitLog(`"msg":"forwarding"`).Listen }
+// address is where a server listens, and forwardAddr where a client's one forward does.
+func (p *process) address() string     { return p.awaitLog(`"msg":"listening"`).Address }
+func (p *process) forwardAddr() string { return p.awaitLog(`"msg":"forwarding"`).Listen }
 
 func (s *site) server(args ...string) *process {
 	return s.start(s.command(binary, s.serverArgs(args...)...))
@@ -255,10 +255,10 @@ func (s *site) accept(ln *net.TCPListener) *net.TCPConn {
 	return s.own(ln.Accept())
 }
 
-// connect returns both applications' ends of a connection through door.
-func (s *site) connect(door string, target *net.TCPListener) (visitor, served *net.TCPConn) {
+// connect returns both applications' ends of a connection through forwardAddr.
+func (s *site) connect(forwardAddr string, target *net.TCPListener) (visitor, served *net.TCPConn) {
 	s.Helper()
-	visitor = s.own(net.Dial("tcp", door))
+	visitor = s.own(net.Dial("tcp", forwardAddr))
 	served = s.accept(target)
 	s.wantWorking(visitor, served)
 	return visitor, served

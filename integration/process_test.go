@@ -19,22 +19,22 @@ import (
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
-func eachEnd(t *testing.T, test func(s *site, end *process, door string, target *net.TCPListener)) {
+func eachEnd(t *testing.T, test func(s *site, end *process, forwardAddr string, target *net.TCPListener)) {
 	for _, flag := range []string{"-L", "-R"} {
 		for i, name := range []string{"server", "client"} {
 			t.Run(name+flag, func(t *testing.T) {
 				s := newSite(t)
 				target := s.listen()
 				server, client := s.tunnel(flag, target.Addr().String())
-				test(s, []*process{server, client}[i], client.door(), target)
+				test(s, []*process{server, client}[i], client.forwardAddr(), target)
 			})
 		}
 	}
 }
 
 func TestKillingEitherEndResetsBothApplications(t *testing.T) {
-	eachEnd(t, func(s *site, end *process, door string, target *net.TCPListener) {
-		visitor, served := s.connect(door, target)
+	eachEnd(t, func(s *site, end *process, forwardAddr string, target *net.TCPListener) {
+		visitor, served := s.connect(forwardAddr, target)
 		end.signal(syscall.SIGKILL)
 		s.wantReset(visitor, served)
 	})
@@ -42,8 +42,8 @@ func TestKillingEitherEndResetsBothApplications(t *testing.T) {
 
 func TestSIGTERMLetsATransferFinish(t *testing.T) {
 	data := testnet.Data(1, 8<<20)
-	eachEnd(t, func(s *site, end *process, door string, target *net.TCPListener) {
-		visitor, served := s.connect(door, target)
+	eachEnd(t, func(s *site, end *process, forwardAddr string, target *net.TCPListener) {
+		visitor, served := s.connect(forwardAddr, target)
 		end.signal(syscall.SIGTERM)
 		end.awaitLog("draining")
 		sent := testnet.Async(func() error { return errors.Join(testnet.Write(served, data), served.CloseWrite()) })
@@ -56,8 +56,8 @@ func TestSIGTERMLetsATransferFinish(t *testing.T) {
 }
 
 func TestSecondSignalExitsAtOnce(t *testing.T) {
-	eachEnd(t, func(s *site, end *process, door string, target *net.TCPListener) {
-		visitor, served := s.connect(door, target)
+	eachEnd(t, func(s *site, end *process, forwardAddr string, target *net.TCPListener) {
+		visitor, served := s.connect(forwardAddr, target)
 		end.signal(syscall.SIGTERM)
 		end.awaitLog("draining")
 		end.signal(syscall.SIGINT)
@@ -78,8 +78,8 @@ func TestSIGHUP(t *testing.T) {
 	a := s.start(s.command(binary, "client", "--config", s.write("a.toml", fmt.Sprintf(
 		"server = %q\nserver_key = %q\nkey = 'other.key'\nlocal = %q\nlog_format = 'json'", server.address(), s.serverKey, forward))))
 	b := s.client(server.address(), "-L", forward)
-	visitorA, servedA := s.connect(a.door(), target)
-	visitorB, servedB := s.connect(b.door(), target)
+	visitorA, servedA := s.connect(a.forwardAddr(), target)
+	visitorB, servedB := s.connect(b.forwardAddr(), target)
 
 	s.write("server.toml", head+peer("b", s.clientKey))
 	server.signal(syscall.SIGHUP)
@@ -91,7 +91,7 @@ func TestSIGHUP(t *testing.T) {
 	server.signal(syscall.SIGHUP)
 	server.awaitLog("reload failed", "server.toml:8: alow: unknown key")
 	s.wantWorking(visitorB, servedB)
-	s.connect(b.door(), target)
+	s.connect(b.forwardAddr(), target)
 	s.start(s.command(binary, "ping", "--config", "a.toml")).wantExit(4)
 
 	// A client reads its key file again.
@@ -99,7 +99,7 @@ func TestSIGHUP(t *testing.T) {
 	a.signal(syscall.SIGHUP)
 	a.awaitLog("reloaded")
 	s.await("the new key", func() bool { return strings.Count(a.log(), "link up") == 2 })
-	s.connect(a.door(), target)
+	s.connect(a.forwardAddr(), target)
 }
 
 func TestSystemdIsToldOfEachState(t *testing.T) {
@@ -132,7 +132,7 @@ func TestDrainingServerIsHealthyButNotReady(t *testing.T) {
 	s := newSite(t)
 	target := s.listen()
 	server := s.server("--allow", target.Addr().String(), "--admin", "127.0.0.1:0")
-	s.connect(s.client(server.address(), "-L", "0:"+target.Addr().String()).door(), target)
+	s.connect(s.client(server.address(), "-L", "0:"+target.Addr().String()).forwardAddr(), target)
 	status := func(path string) int {
 		resp, err := http.Get("http://" + server.awaitLog("admin listening").Address + path)
 		s.check(err)
@@ -159,12 +159,12 @@ func TestListenersSurviveRunningOutOfDescriptors(t *testing.T) {
 		}
 		launch(0, s.serverArgs("--allow", target, "--allow-listen", "127.0.0.1:0"))
 		launch(1, s.clientArgs(ends[0].address(), flag, "0:"+target))
-		door := ends[1].door()
-		s.check(exchange(door, data))
+		forwardAddr := ends[1].forwardAddr()
+		s.check(exchange(forwardAddr, data))
 
 		var crowd []*net.TCPConn
 		for range 60 {
-			crowd = append(crowd, s.own(net.Dial("tcp", door)))
+			crowd = append(crowd, s.own(net.Dial("tcp", forwardAddr)))
 		}
 		ends[starved].awaitLog("cannot accept", "too many open files")
 		for _, conn := range crowd {
@@ -178,7 +178,7 @@ func TestSocketOfAKilledProcessIsCleared(t *testing.T) {
 	s := newSite(t)
 	for range 2 {
 		client := s.client("./no-server", "-D", "./socks")
-		client.door()
+		client.forwardAddr()
 		client.signal(syscall.SIGKILL)
 		client.wantExit(-1)
 	}

@@ -40,12 +40,12 @@ func (s *site) web(data []byte) string {
 	})
 }
 
-func curlArgs(flag, door, target, path string) []string {
+func curlArgs(flag, forwardAddr, target, path string) []string {
 	if flag == "-D" {
 		// The server has to resolve the name.
-		return []string{"-sSN", "--socks5-hostname", door, "http://" + strings.Replace(target, "127.0.0.1", "localhost", 1) + path}
+		return []string{"-sSN", "--socks5-hostname", forwardAddr, "http://" + strings.Replace(target, "127.0.0.1", "localhost", 1) + path}
 	}
-	return []string{"-sSN", "http://" + door + path}
+	return []string{"-sSN", "http://" + forwardAddr + path}
 }
 
 func eachFlag(t *testing.T, test func(s *site, flag string)) {
@@ -59,7 +59,7 @@ func TestCurlDownloads(t *testing.T) {
 	eachFlag(t, func(s *site, flag string) {
 		curl, web := s.tool("curl"), s.web(data)
 		server, client := s.tunnel(flag, web)
-		if got := s.run(curl, curlArgs(flag, client.door(), web, "/")...); got != string(data) {
+		if got := s.run(curl, curlArgs(flag, client.forwardAddr(), web, "/")...); got != string(data) {
 			s.Errorf("curl got %d bytes that are not the %d served", len(got), len(data))
 		}
 		server.awaitLog(`"msg":"connection"`, `"peer":"peer1"`, `"end":"closed"`)
@@ -72,7 +72,7 @@ func TestCurlFailsWhenEitherEndIsKilled(t *testing.T) {
 		curl, web := s.tool("curl"), s.web([]byte("half"))
 		for victim := range 2 {
 			server, client := s.tunnel(flag, web)
-			cmd := s.command(curl, curlArgs(flag, client.door(), web, "/stall")...)
+			cmd := s.command(curl, curlArgs(flag, client.forwardAddr(), web, "/stall")...)
 			out := testnet.Must(cmd.StdoutPipe())
 			download := s.start(cmd)
 			s.check(testnet.ReadByte(out))
@@ -87,7 +87,7 @@ func TestCurlIsRefusedAnUnlistedTargetOverSOCKS(t *testing.T) {
 	curl := s.tool("curl")
 	unlisted := s.serve(s.listen(), func(*net.TCPConn) { t.Error("the target got a connection") })
 	server, client := s.tunnel("-D", s.web(nil))
-	s.start(s.command(curl, curlArgs("-D", client.door(), unlisted, "/")...)).wantExit(curlProxyError)
+	s.start(s.command(curl, curlArgs("-D", client.forwardAddr(), unlisted, "/")...)).wantExit(curlProxyError)
 	server.awaitLog(`"end":"denied"`, "--allow localhost:")
 	client.awaitLog(`"end":"denied"`, "does not allow connecting to localhost:")
 }
@@ -135,7 +135,7 @@ func TestRedisBenchmark(t *testing.T) {
 	for i, flag := range []string{"-L", "-R"} {
 		const requests = 10000
 		_, client := s.tunnel(flag, socket)
-		host, port, _ := net.SplitHostPort(client.door())
+		host, port, _ := net.SplitHostPort(client.forwardAddr())
 		s.run(benchmark, "-h", host, "-p", port, "-q", "-c", "100", "-n", fmt.Sprint(requests), "-t", "incr")
 		s.run(benchmark, "-h", host, "-p", port, "-q", "-c", "10", "-n", "400", "-P", "4", "-d", "50000", "-t", "set,get")
 		if got, want := s.run(cli, "-s", socket, "get", "counter:__rand_int__"), fmt.Sprintln((i+1)*requests); got != want {

@@ -91,13 +91,13 @@ func (p *process) descriptors() int {
 }
 
 // hold opens n connections, and sees the first byte of data go there and back on each.
-func (s *site) hold(door string, n int, data []byte) []*net.TCPConn {
+func (s *site) hold(forwardAddr string, n int, data []byte) []*net.TCPConn {
 	conns := make([]*net.TCPConn, n)
 	var opening errgroup.Group
 	opening.SetLimit(100) // within the listen queues
 	for i := range conns {
 		opening.Go(func() error {
-			conn, err := net.Dial("tcp", door)
+			conn, err := net.Dial("tcp", forwardAddr)
 			if err != nil {
 				return err
 			}
@@ -116,8 +116,8 @@ func TestSoak(t *testing.T) {
 	server := s.server(append(limit, "--allow", target)...)
 	link, cut := s.cuttable(server.address())
 	client := s.client(link, append(limit, "-L", "0:"+target)...)
-	door := client.door()
-	s.check(exchange(door, data))
+	forwardAddr := client.forwardAddr()
+	s.check(exchange(forwardAddr, data))
 	report := func(when, field string) {
 		t.Logf("%s: server %d MiB, client %d MiB", when, server.memory(field), client.memory(field))
 	}
@@ -127,7 +127,7 @@ func TestSoak(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var whole, failed atomic.Int64
 	for round := range *soakCuts {
-		conns := s.hold(door, n, data)
+		conns := s.hold(forwardAddr, n, data)
 		if round == 0 {
 			report(fmt.Sprintf("holding %d idle connections", n), "VmRSS")
 		}
@@ -156,7 +156,7 @@ func TestSoak(t *testing.T) {
 		s.check(conns[0].Close())
 	}
 
-	s.check(exchange(door, data))
+	s.check(exchange(forwardAddr, data))
 	s.await("descriptors to return to their level", func() bool { return server.descriptors()+client.descriptors() <= descriptors })
 	report("peak", "VmHWM")
 	t.Logf("%d cuts: %d transfers whole, %d reported as failed", *soakCuts, whole.Load(), failed.Load())

@@ -11,10 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
 )
 
 func clientCommand() *cobra.Command {
@@ -43,7 +44,7 @@ SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
 			}
 			started = true
 			return cfg, err
-		}, tunnel.StartClient)
+		}, client.Start)
 	}
 	return cmd
 }
@@ -86,8 +87,8 @@ func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
 		}
 		exitBy(sig)
 	}()
-	env := tunnel.Env{Log: newLogger(&cfg.Common).Logger, Version: version()}
-	return tunnel.Stdio(ctx, cfg, env, target, os.Stdin, stdout{os.Stdout})
+	env := node.Env{Log: newLogger(&cfg.Common).Logger, Version: version()}
+	return client.Stdio(ctx, cfg, env, target, os.Stdin, stdout{os.Stdout})
 }
 
 type stdout struct{ *os.File }
@@ -111,7 +112,7 @@ The exit code is 0 only if every server accepts this key.`,
 		printWarnings(cfg.Warnings)
 		var failures []error
 		for _, server := range cfg.Servers {
-			pong, err := tunnel.Ping(cmd.Context(), cfg, tunnel.Env{Version: version()}, server)
+			pong, err := client.Ping(cmd.Context(), cfg, node.Env{Version: version()}, server)
 			if err != nil {
 				failures = append(failures, err)
 				continue
@@ -124,7 +125,7 @@ The exit code is 0 only if every server accepts this key.`,
 	return cmd
 }
 
-func printPong(p tunnel.Pong) {
+func printPong(p client.Pong) {
 	printRow("server key", "%v", p.Peer)
 	printRow("server", "keyak-tunnel %s, speaking %s", p.Version, p.NegotiatedProtocol)
 	printRow("handshake", "Noise %s with X25519 and ML-KEM-768, link up in %v", p.Pattern, p.Setup.Round(time.Microsecond))

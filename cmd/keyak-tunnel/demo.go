@@ -14,10 +14,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 )
 
 const (
@@ -80,31 +82,31 @@ func demo(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	env := tunnel.Env{Version: version()}
-	server, err := tunnel.StartServer(serverCfg, env)
+	env := node.Env{Version: version()}
+	far, err := server.Start(serverCfg, env)
 	if err != nil {
 		return err
 	}
-	defer server.Shutdown()
-	clientCfg.Servers = server.Addrs()
-	client, err := tunnel.StartClient(clientCfg, env)
+	defer far.Shutdown()
+	clientCfg.Servers = far.Addrs()
+	near, err := client.Start(clientCfg, env)
 	if err != nil {
 		return err
 	}
-	defer client.Shutdown()
-	door := client.Addrs()[0]
+	defer near.Shutdown()
+	forward := near.Addrs()[0]
 
 	fmt.Print("A tunnel on this machine, with throw-away keys:\n\n")
 	fmt.Printf("  download --> tunnel client ==encrypted==> tunnel server --> web server\n")
-	fmt.Printf("               %-28v %-17v %v\n\n", door, clientCfg.Servers[0], ln.Addr())
-	pong, err := tunnel.Ping(ctx, clientCfg, env, clientCfg.Servers[0])
+	fmt.Printf("               %-28v %-17v %v\n\n", forward, clientCfg.Servers[0], ln.Addr())
+	pong, err := client.Ping(ctx, clientCfg, env, clientCfg.Servers[0])
 	if err != nil {
 		return err
 	}
 	printPong(pong)
 
 	began := time.Now()
-	size, err := download(ctx, "http://"+door.String(), block)
+	size, err := download(ctx, "http://"+forward.String(), block)
 	if err != nil {
 		return fmt.Errorf("downloading through the tunnel: %w", err)
 	}

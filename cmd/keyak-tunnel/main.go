@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/keyak"
 )
@@ -56,7 +56,7 @@ func is[E error](err error) bool {
 }
 
 func exitCode(err error) int {
-	switch link, noLink := errors.AsType[*tunnel.LinkError](err); {
+	switch link, noLink := errors.AsType[*client.LinkError](err); {
 	case is[usageError](err):
 		return exitUsage
 	case noLink && link.Keys():
@@ -65,7 +65,7 @@ func exitCode(err error) int {
 		return exitUnreachable
 	case is[*wire.Refusal](err):
 		return exitTarget
-	case is[*tunnel.CutError](err):
+	case is[*client.CutError](err):
 		return exitCut
 	}
 	return exitFailure

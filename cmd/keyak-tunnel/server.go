@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 )
 
 func serverCommand() *cobra.Command {
@@ -23,7 +23,7 @@ SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
 	}
 	source := addFlags(cmd, config.ServerOptions())
 	cmd.RunE = func(*cobra.Command, []string) error {
-		return runService(func() (*config.Server, error) { return config.LoadServer(*source) }, tunnel.StartServer)
+		return runService(func() (*config.Server, error) { return config.LoadServer(*source) }, server.Start)
 	}
 	return cmd
 }

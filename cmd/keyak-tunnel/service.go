@@ -9,7 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/tunnel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 )
 
 // settings are those of a server or a client.
@@ -23,7 +23,7 @@ type service[C settings] interface {
 }
 
 // runService starts a service and obeys signals until it has stopped.
-func runService[C settings, S service[C]](load func() (C, error), start func(C, tunnel.Env) (S, error)) error {
+func runService[C settings, S service[C]](load func() (C, error), start func(C, node.Env) (S, error)) error {
 	// Two channels, so that reloads cannot crowd out a stop.
 	stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
 	signal.Notify(stops, os.Interrupt, syscall.SIGTERM)
@@ -35,7 +35,7 @@ func runService[C settings, S service[C]](load func() (C, error), start func(C, 
 		return usageError{err}
 	}
 	log := newLogger(cfg.Shared())
-	s, err := start(cfg, tunnel.Env{Log: log.Logger, Version: version()})
+	s, err := start(cfg, node.Env{Log: log.Logger, Version: version()})
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"errors"
@@ -13,7 +13,10 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/mux"
@@ -137,7 +140,7 @@ func TestLinkAndListenerLimits(t *testing.T) {
 		second.awaitLine("no link", "max_links = 1")
 		s.awaitLine("link refused", "max_links = 1")
 		first.Shutdown()
-		second.door()
+		second.forwardAddr()
 	})
 }
 
@@ -156,8 +159,8 @@ func TestKeysThatDoNotMatch(t *testing.T) {
 			"wrong server key":          {set("psk", "psk1"), set("server_key", r.key("other"))},
 			"refused":                   {set("psk", "psk1"), set("key", "bare")},
 		} {
-			pong, err := Ping(r.Context(), r.clientConfig(s.addr, lines...), Env{Network: r.network}, s.addr)
-			link, failed := errors.AsType[*LinkError](err)
+			pong, err := client.Ping(r.Context(), r.clientConfig(s.addr, lines...), node.Env{Network: r.network}, s.addr)
+			link, failed := errors.AsType[*client.LinkError](err)
 			if failed && (!link.Keys() || !strings.Contains(err.Error(), want)) || !failed && (pong.Pattern != want || pong.Version != "v-test") {
 				r.Errorf("got %+v, %v; want %q", pong, err, want)
 			}
@@ -193,11 +196,17 @@ func TestStrangersCannotFillTheLog(t *testing.T) {
 }
 
 // rawLink returns a session on which a test can speak as a later version might.
-func (r *rig) rawLink(server endpoint.Addr) *mux.Session {
-	link, err := dialServer(r.Context(), r.clientConfig(server), Env{Network: r.network}, server, true)
-	r.check(err)
-	r.Cleanup(link.sever)
-	return link.session
+func (r *rig) rawLink(at endpoint.Addr) *mux.Session {
+	cfg := r.clientConfig(at)
+	conn := channel.Client(r.dial(at), &channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: []string{wire.Protocol}})
+	r.check(conn.Handshake())
+	r.check(conn.SetDeadline(time.Time{}))
+	session := testnet.Must(mux.Client(conn, nil))
+	r.Cleanup(func() {
+		conn.NetConn().Close()
+		<-session.Done()
+	})
+	return session
 }
 
 func TestOddRequestsCostOnlyTheirStream(t *testing.T) {
@@ -208,15 +217,15 @@ func TestOddRequestsCostOnlyTheirStream(t *testing.T) {
 			wire.Failed:      {{Type: wire.Connect}, {Type: wire.Connect, Address: "./s"}, {Type: wire.Listen, Address: "name.test:1"}},
 		} {
 			for _, m := range messages {
-				_, _, err := request(r.Context(), session, m)
+				_, _, err := request.Send(r.Context(), session, m)
 				if refusal, ok := errors.AsType[*wire.Refusal](err); !ok || refusal.Status != want {
 					r.Errorf("%+v: got %v, want %v", m, err, want)
 				}
 			}
 		}
 		silent := testnet.Must(session.Open(r.Context()))
-		r.within(requestTimeout, "dropping a silent stream", func() { testnet.WantData(r.T, silent, nil, mux.ErrReset) })
-		_, _, err := request(r.Context(), session, wire.Message{Type: wire.Hello})
+		r.within(request.Timeout, "dropping a silent stream", func() { testnet.WantData(r.T, silent, nil, mux.ErrReset) })
+		_, _, err := request.Send(r.Context(), session, wire.Message{Type: wire.Hello})
 		r.check(err)
 	})
 }

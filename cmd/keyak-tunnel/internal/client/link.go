@@ -1,33 +1,17 @@
-package tunnel
+package client
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 )
-
-// The longest pause is well below the default connect_timeout, so that a
-// waiting visitor sees at least one fresh attempt.
-const (
-	firstPause   = 100 * time.Millisecond
-	longestPause = 5 * time.Second
-)
-
-// A backoff gives pauses that double, each cut by up to half at random so that
-// clients which lost their server together do not return together.
-type backoff struct{ ceiling time.Duration }
-
-func (b *backoff) next() <-chan time.Time {
-	b.ceiling = min(max(2*b.ceiling, firstPause), longestPause)
-	return time.After(b.ceiling - rand.N(b.ceiling/2))
-}
 
 // A clientLink is the client's end of a link.
 type clientLink struct {
@@ -39,7 +23,7 @@ type clientLink struct {
 }
 
 func (l *clientLink) usable() bool {
-	return l.retired.Err() == nil && l.session.Err() == nil && !isClosed(l.session.Draining())
+	return l.retired.Err() == nil && l.session.Err() == nil && !link.Draining(l.session)
 }
 
 // A linkState is the outcome of the latest round of attempts.
@@ -54,26 +38,26 @@ func (c *Client) maintainLink() {
 	var pause backoff
 	var lastFailure string
 	for {
-		d, failure := dialAny(c.serving, c.cfg.Load(), c.Env, true)
+		d, failure := dialAny(c.Serving, c.cfg.Load(), c.Env, true)
 		switch {
 		case failure == nil:
 			<-c.adopt(d).retired.Done()
 			pause, lastFailure = backoff{}, ""
-		case c.serving.Err() == nil:
+		case c.Serving.Err() == nil:
 			c.publish(nil, failure)
 			for _, err := range failure.causes {
-				c.metrics.LinkFailures.WithLabelValues(failureReason(err)).Inc()
+				c.Metrics.LinkFailures.WithLabelValues(link.Reason(err)).Inc()
 			}
 			// An outage costs a line a minute, unless its cause changes.
 			if text := failure.Error() + time.Now().Truncate(time.Minute).String(); text != lastFailure {
 				lastFailure = text
-				c.failures.log(c.Log, zap.WarnLevel, "no link; retrying", zap.Error(failure))
+				c.failures.Log(c.Log, zap.WarnLevel, "no link; retrying", zap.Error(failure))
 			}
 		}
 		select {
 		case <-pause.next():
 		case <-c.reloads:
-		case <-c.serving.Done():
+		case <-c.Serving.Done():
 			return
 		}
 	}
@@ -92,15 +76,15 @@ func (c *Client) publish(l *clientLink, failure *LinkError) {
 
 func (c *Client) adopt(d *dialled) *clientLink {
 	l := &clientLink{dialled: d}
-	l.ctx, l.cut = context.WithCancelCause(c.linked)
-	l.retired, l.retire = context.WithCancel(c.serving)
-	down := c.linkUp(l.server.String(), l.conn, zap.String("version", l.version))
+	l.ctx, l.cut = context.WithCancelCause(c.Linked)
+	l.retired, l.retire = context.WithCancel(c.Serving)
+	down := c.LinkUp(l.server.String(), l.conn, zap.String("version", l.version))
 	c.publish(l, nil)
-	c.work.Go(func() {
-		acceptStreams(l.session, func(stream *mux.Stream) { c.admit(l, stream) })
+	c.Work.Go(func() {
+		link.AcceptStreams(l.session, func(stream *mux.Stream) { c.admit(l, stream) })
 	})
-	c.work.Go(func() {
-		stopCut := context.AfterFunc(l.ctx, l.sever)
+	c.Work.Go(func() {
+		stopCut := context.AfterFunc(l.ctx, l.reset)
 		select {
 		case <-l.retired.Done():
 			_ = l.session.Shutdown(l.ctx)
@@ -110,7 +94,7 @@ func (c *Client) adopt(d *dialled) *clientLink {
 		l.retire()
 		<-l.session.Done() // no Close: that would drop data that has arrived
 		stopCut()
-		down(linkFailure(l.ctx, l.session))
+		down(link.Failure(l.ctx, l.session))
 		c.mu.Lock()
 		delete(c.links, l)
 		c.mu.Unlock()
@@ -139,7 +123,7 @@ func (c *Client) awaitLink(ctx context.Context, limit time.Duration) (*clientLin
 		case <-state.changed:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
-		case <-c.serving.Done():
+		case <-c.Serving.Done():
 			return nil, wire.Refuse(wire.GoingAway, "the client is shutting down")
 		case <-expired:
 			if state.failure == nil {
@@ -150,9 +134,9 @@ func (c *Client) awaitLink(ctx context.Context, limit time.Duration) (*clientLin
 	}
 }
 
-// spent reports whether a request failed because of its link, so that another
+// toBlame reports whether a request failed because of its link, so that another
 // link may do better. It then retires the link.
-func (l *clientLink) spent(err error) bool {
+func (l *clientLink) toBlame(err error) bool {
 	refusal, refused := errors.AsType[*wire.Refusal](err)
 	switch {
 	case refused && refusal.Status != wire.GoingAway:

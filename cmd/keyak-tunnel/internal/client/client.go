@@ -1,4 +1,9 @@
-package tunnel
+// Package client is the end of a tunnel that dials. It keeps a link to one of its
+// servers, and runs -L, -R, -D and -W over it.
+//
+// A visitor is an application that connects to a forward, and a target is one
+// that the far end then connects to.
+package client
 
 import (
 	"errors"
@@ -9,16 +14,17 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
 // A Client keeps a link to one of its servers, and runs its forwards over it.
 type Client struct {
-	*node
+	*node.Node
 	cfg      atomic.Pointer[config.Client] // stored under mu
 	open     atomic.Int64                  // connections, those that wait included
 	reloads  chan struct{}                 // ends the pause between attempts
-	failures *throttle
+	failures *node.Throttle
 
 	mu       sync.Mutex
 	forwards []*forward
@@ -27,23 +33,23 @@ type Client struct {
 	state    linkState
 }
 
-// StartClient opens the local forwards, and runs until Shutdown. It does not
+// Start opens the local forwards, and runs until Shutdown. It does not
 // wait for a server.
-func StartClient(cfg *config.Client, env Env) (*Client, error) {
+func Start(cfg *config.Client, env node.Env) (*Client, error) {
 	c := &Client{
-		node: newNode(env), reloads: make(chan struct{}, 1), failures: newThrottle(),
+		Node: node.New(env), reloads: make(chan struct{}, 1), failures: node.NewThrottle(),
 		links: make(map[*clientLink]struct{}), state: linkState{changed: make(chan struct{})},
 	}
 	c.cfg.Store(cfg)
 	err := c.apply(cfg)
 	if err == nil {
-		err = c.startAdmin(cfg.Admin, c.Ready)
+		err = c.StartAdmin(cfg.Admin, c.Ready)
 	}
 	if err != nil {
 		c.Shutdown()
 		return nil, err
 	}
-	c.work.Go(c.maintainLink)
+	c.Work.Go(c.maintainLink)
 	return c, nil
 }
 
@@ -64,10 +70,10 @@ func (c *Client) Ready() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
-	case c.serving.Err() != nil:
-		return errStopping
+	case c.Serving.Err() != nil:
+		return node.ErrStopping
 	case c.state.link == nil || !c.state.link.usable():
-		return errors.New("no link to a server")
+		return node.ErrNoLink
 	}
 	for _, f := range c.forwards {
 		if f.bound == (endpoint.Addr{}) {
@@ -91,15 +97,15 @@ func (c *Client) Reload(cfg *config.Client) error {
 	case c.reloads <- struct{}{}:
 	default:
 	}
-	c.reloaded(&old.Common, &cfg.Common)
+	c.Reloaded(&old.Common, &cfg.Common)
 	return nil
 }
 
 func (c *Client) apply(cfg *config.Client) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.serving.Err() != nil {
-		return errStopping
+	if c.Serving.Err() != nil {
+		return node.ErrStopping
 	}
 	if err := c.setForwards(cfg.Forwards); err != nil {
 		return err
@@ -125,14 +131,14 @@ func (l *clientLink) review(cfg *config.Client) {
 // finished or have been cut at the end of drain_timeout.
 func (c *Client) Shutdown() {
 	c.mu.Lock()
-	c.stopServing(errStopping)
+	c.StopServing(node.ErrStopping)
 	for _, f := range c.forwards {
-		if f.door != nil {
-			f.door.Close()
+		if f.listener != nil {
+			f.listener.Close()
 		}
 	}
 	c.mu.Unlock()
-	c.drain(c.cfg.Load().DrainTimeout)
+	c.Drain(c.cfg.Load().DrainTimeout)
 }
 
 // reserve counts a connection, which its caller must count off again, and

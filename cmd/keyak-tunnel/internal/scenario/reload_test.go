@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"testing"
@@ -37,7 +37,7 @@ func TestReloadCutsOnlyWhatAWithdrawnRuleAllowed(t *testing.T) {
 		all := r.peer("a", set("allow", "10.0.0.0/8:1", "127.0.0.1:2"), set("allow_listen", "127.0.0.1:21-22"))
 		s := r.server(all)
 		c := r.client(s.addr, set("local", "11:db.test:1", "12:127.0.0.1:2"), set("reverse", "21:10.0.0.1:1", "22:127.0.0.1:2"))
-		c.door()
+		c.forwardAddr()
 		local1, served1 := r.dial(addr("127.0.0.1:11")), gone.accept()
 		local2, served2 := r.dial(addr("127.0.0.1:12")), kept.accept()
 		reverse1, served3 := r.dial(addr("127.0.0.1:21")), gone.accept()
@@ -57,7 +57,7 @@ func TestReloadCutsOnlyWhatAWithdrawnRuleAllowed(t *testing.T) {
 		}
 
 		r.check(s.Reload(r.serverConfig(all)))
-		c.door()
+		c.forwardAddr()
 		r.wantWorking(r.dial(addr("127.0.0.1:21")), gone.accept())
 		if n := network.timesDialled(s.addr); n != 1 {
 			r.Errorf("the client made %d links", n)
@@ -71,7 +71,7 @@ func TestReloadThatOvertakesADialDeniesIt(t *testing.T) {
 		network.silence(addr("10.0.0.1:1"))
 		to := r.target("10.0.0.2:1")
 		s := r.server(r.peer("a", set("allow", "db.test:1")))
-		visitor := r.dial(r.client(s.addr, set("local", "0:db.test:1")).door())
+		visitor := r.dial(r.client(s.addr, set("local", "0:db.test:1")).forwardAddr())
 		time.Sleep(addressStagger / 2)
 		r.check(s.Reload(r.serverConfig(r.peer("a"))))
 		r.wantReset(visitor, to.accept())
@@ -100,7 +100,7 @@ func TestClientReloadChangesOnlyTheForwardsThatDiffer(t *testing.T) {
 		simulate(t, func(r *rig, _ *fakeNet) {
 			s, one, two := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1"), r.target("127.0.0.1:2")
 			c := r.client(s.addr, set(mode, "11:127.0.0.1:1", "12:127.0.0.1:1", "13:127.0.0.1:1"))
-			c.door()
+			c.forwardAddr()
 			kept, servedKept := r.dial(addr("127.0.0.1:11")), one.accept()
 			moved, servedMoved := r.dial(addr("127.0.0.1:12")), one.accept()
 			removed, servedRemoved := r.dial(addr("127.0.0.1:13")), one.accept()

@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"bufio"
@@ -156,11 +156,11 @@ func TestIPv6AsListenerServerTargetAndRule(t *testing.T) {
 	to := r.target("[::1]:0")
 	s := r.server(set("listen", "[::1]:0"), r.peer("a", set("allow", to.addr), set("allow_listen", "[::1]:*")))
 	for _, mode := range []string{"local", "reverse"} {
-		door := r.client(s.addr, set(mode, "[::1]:0:"+to.addr.String())).door()
-		if door.Host != "::1" {
-			t.Errorf("the %s forward listens on %v", mode, door)
+		forwardAddr := r.client(s.addr, set(mode, "[::1]:0:"+to.addr.String())).forwardAddr()
+		if forwardAddr.Host != "::1" {
+			t.Errorf("the %s forward listens on %v", mode, forwardAddr)
 		}
-		r.wantWorking(r.dial(door), to.accept())
+		r.wantWorking(r.dial(forwardAddr), to.accept())
 	}
 	r.route(endpoint.SOCKS, s.addr, to.addr).open(to)
 	r.route(endpoint.Stdio, s.addr, to.addr).open(to)
@@ -174,7 +174,7 @@ func TestUnixSocketsAtEveryEnd(t *testing.T) {
 	s := r.server(set("listen", dir+"/server"), r.peer("a", set("allow", to.addr), set("allow_listen", dir+"/*")))
 	for _, mode := range []string{"local", "reverse"} {
 		c := r.client(s.addr, set(mode, dir+"/"+mode+":"+to.addr.Path))
-		visitor, served := r.dial(c.door()), to.accept()
+		visitor, served := r.dial(c.forwardAddr()), to.accept()
 		r.wantWorking(visitor, served)
 		r.check(sendAll(visitor, []byte("question"))())
 		testnet.WantData(t, served, []byte("question"), nil)
@@ -190,7 +190,7 @@ func TestForwardsShareOneLink(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		s, one, two := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1"), r.target("127.0.0.1:2")
 		c := r.client(s.addr, set("local", "11:127.0.0.1:1", "12:127.0.0.1:2"), set("reverse", "13:127.0.0.1:1"))
-		c.door()
+		c.forwardAddr()
 		r.wantWorking(r.dial(addr("127.0.0.1:11")), one.accept())
 		r.wantWorking(r.dial(addr("127.0.0.1:12")), two.accept())
 		r.wantWorking(r.dial(addr("127.0.0.1:13")), one.accept())
@@ -229,7 +229,7 @@ func TestTargetGetsOneProxyHeaderBeforeTheData(t *testing.T) {
 func TestProxyHeaderForAVisitorWithoutAnAddress(t *testing.T) {
 	var header strings.Builder
 	none := socket.AddrPort(&net.UnixAddr{})
-	if err := sendProxyHeader(&header, 1, none, none); err != nil || header.String() != "PROXY UNKNOWN\r\n" {
+	if err := socket.SendProxyHeader(&header, 1, none, none); err != nil || header.String() != "PROXY UNKNOWN\r\n" {
 		t.Errorf("got %q, %v", header.String(), err)
 	}
 }

@@ -1,4 +1,4 @@
-package tunnel
+package server
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
@@ -33,7 +34,7 @@ func (r resource) limit(p *config.Peer) (key string, n int) {
 	case links:
 		return "max_links", p.MaxLinks
 	case requests:
-		return "waiting requests", p.MaxConnections + p.MaxListeners + spareStreams
+		return "waiting requests", p.MaxConnections + p.MaxListeners + link.SpareStreams
 	}
 	return "surplus links", maxSurplusLinks
 }

@@ -1,7 +1,6 @@
-package tunnel
+package server
 
 import (
-	"io"
 	"net"
 	"net/netip"
 
@@ -24,15 +23,4 @@ func (l balancedListener) Accept() (net.Conn, error) {
 		return conn, err
 	}
 	return proxyproto.NewConn(conn, proxyproto.WithPolicy(proxyproto.REQUIRE)), nil
-}
-
-// sendProxyHeader tells a target who its visitor is. For a visitor without an
-// IP address, the header says that the address is unknown.
-func sendProxyHeader(target io.Writer, version byte, source, destination netip.AddrPort) error {
-	var from, to net.Addr
-	if source.IsValid() && destination.IsValid() {
-		from, to = net.TCPAddrFromAddrPort(source), net.TCPAddrFromAddrPort(destination)
-	}
-	_, err := proxyproto.HeaderProxyFromAddrs(version, from, to).WriteTo(target)
-	return err
 }

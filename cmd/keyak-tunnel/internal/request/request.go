@@ -1,4 +1,5 @@
-package tunnel
+// Package request makes and answers the request that begins each stream of a link.
+package request
 
 import (
 	"context"
@@ -11,9 +12,19 @@ import (
 	"github.com/keyaknet/keyaknet/mux"
 )
 
-// request opens a stream with m, and returns it if the peer answers OK. ctx
+const (
+	// Timeout is how long a new stream may go without its request, and a SOCKS
+	// visitor without naming its target.
+	Timeout = 30 * time.Second
+
+	// replyTimeout exceeds any connect_timeout. A dead link is noticed sooner,
+	// so it matters only against a peer that is alive and does not answer.
+	replyTimeout = 2 * time.Minute
+)
+
+// Send opens a stream with m, and returns it if the peer answers OK. ctx
 // limits only the wait for that answer.
-func request(ctx context.Context, session *mux.Session, m wire.Message) (*mux.Stream, wire.Message, error) {
+func Send(ctx context.Context, session *mux.Session, m wire.Message) (*mux.Stream, wire.Message, error) {
 	stream, err := session.Open(ctx)
 	if err != nil {
 		return nil, wire.Message{}, err
@@ -40,9 +51,9 @@ func request(ctx context.Context, session *mux.Session, m wire.Message) (*mux.St
 	return stream, reply, nil
 }
 
-// readRequest reads the first message of a stream that the peer has opened.
-func readRequest(stream *mux.Stream) (wire.Message, error) {
-	_ = stream.SetReadDeadline(time.Now().Add(requestTimeout))
+// Read reads the first message of a stream that the peer has opened.
+func Read(stream *mux.Stream) (wire.Message, error) {
+	_ = stream.SetReadDeadline(time.Now().Add(Timeout))
 	m, err := wire.Read(stream)
 	_ = stream.SetReadDeadline(time.Time{})
 	if errors.Is(err, wire.ErrUnsupported) {
@@ -51,13 +62,14 @@ func readRequest(stream *mux.Stream) (wire.Message, error) {
 	return m, err
 }
 
-func unsupported(m wire.Message) error {
+// Unsupported is the refusal of a request that this end does not serve.
+func Unsupported(m wire.Message) error {
 	return wire.Refuse(wire.Unsupported, "message type %d is not supported by the other end; upgrade it", m.Type)
 }
 
-// confirm tells the peer that app is connected. If that fails, or err is set, it
+// Confirm tells the peer that app is connected. If that fails, or err is set, it
 // resets app.
-func confirm(stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
+func Confirm(stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
 	if err == nil {
 		err = wire.Write(stream, wire.Message{Type: wire.Reply})
 	}
@@ -68,9 +80,9 @@ func confirm(stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
 	return app, nil
 }
 
-// refuse ends a stream. The peer learns the text of the Refusal within err, and
+// Refuse ends a stream. The peer learns the text of the Refusal within err, and
 // nothing that has been wrapped around it.
-func refuse(stream *mux.Stream, err error) {
+func Refuse(stream *mux.Stream, err error) {
 	refusal, ok := errors.AsType[*wire.Refusal](err)
 	if !ok {
 		_ = stream.Reset()
@@ -78,15 +90,4 @@ func refuse(stream *mux.Stream, err error) {
 	}
 	_ = wire.Write(stream, refusal.Message()) // a failed write makes Close a reset
 	stream.Close()
-}
-
-// whileOpen returns a context that also ends when stream breaks, so that no
-// work goes on for a peer that has stopped waiting.
-func whileOpen(ctx context.Context, stream *mux.Stream) (_ context.Context, release func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(stream.Context(), func() { cancel(context.Cause(stream.Context())) })
-	return ctx, func() {
-		stop()
-		cancel(nil)
-	}
 }

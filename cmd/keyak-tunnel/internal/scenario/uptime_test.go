@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"bufio"
@@ -9,19 +9,26 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
+// The documented defaults and times.
 const (
-	linkTimeout    = 30 * time.Second // the documented defaults
+	linkTimeout    = 30 * time.Second
 	connectTimeout = 10 * time.Second
+	longestPause   = 5 * time.Second
+	serverStagger  = time.Second
+	addressStagger = 250 * time.Millisecond
+	throttleBurst  = 10
+	throttleEvery  = 5 * time.Second
 )
 
 func TestClientStartsBeforeItsServer(t *testing.T) {
@@ -49,25 +56,8 @@ func TestClientStartsBeforeItsServer(t *testing.T) {
 		for _, visitor := range late {
 			testnet.WantData(r.T, visitor, []byte("served"), nil)
 		}
-		c.door()
+		c.forwardAddr()
 		r.wantWorking(r.dial(addr("127.0.0.1:12")), to.accept())
-	})
-}
-
-func TestBackoffGrowsAndJitters(t *testing.T) {
-	simulate(t, func(r *rig, _ *fakeNet) {
-		var b backoff
-		var pauses []time.Duration
-		for ceiling := firstPause; len(pauses) < 30; ceiling = min(2*ceiling, longestPause) {
-			began := time.Now()
-			pause := (<-b.next()).Sub(began)
-			if pauses = append(pauses, pause); pause < ceiling/2 || pause > ceiling {
-				r.Errorf("pause %d is %v, want %v to %v", len(pauses), pause, ceiling/2, ceiling)
-			}
-		}
-		if len(slices.Compact(pauses[10:])) == 1 {
-			r.Error("the pauses are all alike")
-		}
 	})
 }
 
@@ -92,7 +82,7 @@ func TestSilentLinkIsNoticedAndServiceResumes(t *testing.T) {
 func TestVisitorOnADyingLinkIsServedByTheNext(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		_, rt, to := r.simple(endpoint.Local)
-		rt.client.door()
+		rt.client.forwardAddr()
 		network.freezeLinks()
 		rt.open(to)
 	})
@@ -102,13 +92,13 @@ func TestSameKeyGetsItsPortBackAndNoOtherKeyDoes(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		s := r.server(r.peer("a", anywhere, "max_listeners = 1"), r.peer("b", anywhere))
 		old, returned, other := r.target("127.0.0.1:1"), r.target("127.0.0.1:2"), r.target("127.0.0.1:3")
-		port := r.client(s.addr, set("reverse", "80:127.0.0.1:1")).door()
+		port := r.client(s.addr, set("reverse", "80:127.0.0.1:1")).forwardAddr()
 		rival := r.client(s.addr, set("key", "b"), set("reverse", "80:127.0.0.1:3"))
 		rival.awaitLine("127.0.0.1:80 is in use at the server")
 		r.wantWorking(r.dial(port), old.accept())
 
 		network.with(func() { network.links[0].Freeze(true) })
-		r.within(time.Second, "getting the port back", func() { r.client(s.addr, set("reverse", "80:127.0.0.1:2")).door() })
+		r.within(time.Second, "getting the port back", func() { r.client(s.addr, set("reverse", "80:127.0.0.1:2")).forwardAddr() })
 		r.wantWorking(r.dial(port), returned.accept())
 		other.wantNoVisitor()
 	})
@@ -118,7 +108,7 @@ func TestTwoLiveClientsWithOneKeyDoNotFight(t *testing.T) {
 	simulate(t, func(r *rig, _ *fakeNet) {
 		s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1")
 		standby := r.client(s.addr, set("reverse", "80:127.0.0.1:1"))
-		standby.door()
+		standby.forwardAddr()
 		holder := r.client(s.addr, set("reverse", "80:127.0.0.1:2"))
 		standby.awaitLine("taken the address over")
 		time.Sleep(5 * time.Minute)
@@ -126,14 +116,14 @@ func TestTwoLiveClientsWithOneKeyDoNotFight(t *testing.T) {
 			r.Errorf("the port was opened %d times, want 2", n)
 		}
 		holder.Shutdown()
-		r.wantWorking(r.dial(standby.door()), to.accept())
+		r.wantWorking(r.dial(standby.forwardAddr()), to.accept())
 	})
 }
 
 func TestChosenPortSurvivesAReconnect(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		_, rt, to := r.simple(endpoint.Reverse)
-		port := rt.client.door()
+		port := rt.client.forwardAddr()
 		network.freezeLinks()
 		time.Sleep(linkTimeout + time.Second)
 		r.wantWorking(r.dial(port), to.accept())
@@ -215,10 +205,10 @@ func TestOutboundProxyGetsTheServersName(t *testing.T) {
 func TestStdioWithoutAServerFailsPromptly(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		network.silence(addr("127.0.0.1:2"))
-		for server, limit := range map[string]time.Duration{"127.0.0.1:1": 0, "127.0.0.1:2": connectTimeout} {
+		for at, limit := range map[string]time.Duration{"127.0.0.1:1": 0, "127.0.0.1:2": connectTimeout} {
 			r.within(limit, "giving up", func() {
-				err := Stdio(r.Context(), r.clientConfig(addr(server)), Env{Network: network}, addr("db.test:1"), strings.NewReader(""), nil)
-				if link, ok := errors.AsType[*LinkError](err); !ok || link.Keys() {
+				err := client.Stdio(r.Context(), r.clientConfig(addr(at)), node.Env{Network: network}, addr("db.test:1"), strings.NewReader(""), nil)
+				if link, ok := errors.AsType[*client.LinkError](err); !ok || link.Keys() {
 					r.Errorf("got %v", err)
 				}
 			})
@@ -231,12 +221,12 @@ func TestShutdownIsPromptWithNothingOpen(t *testing.T) {
 		drain, forwards := set("drain_timeout", "1h"), set("reverse", "0:127.0.0.1:1")
 		s := r.server(drain, r.peer("a", anywhere))
 		idle := r.client(s.addr, drain, forwards, set("socks", "1080"))
-		idle.door()
+		idle.forwardAddr()
 		r.dial(addr("127.0.0.1:1080")) // says nothing
 		r.within(0, "stopping an idle client", idle.Shutdown)
 
 		left := r.client(s.addr, drain, forwards, set("local", "11:127.0.0.1:1"))
-		left.door()
+		left.forwardAddr()
 		r.dial(s.addr) // never shakes hands
 		r.within(0, "stopping an idle server", s.Shutdown)
 		left.awaitLine("link closed")
@@ -257,7 +247,7 @@ func TestShutdownLetsTransfersFinishWithinTheLimit(t *testing.T) {
 				drain, to := set("drain_timeout", limit), r.target("127.0.0.1:0")
 				s := r.server(drain, r.peer("a", anywhere))
 				rt := r.route(mode, s.addr, to.addr, drain)
-				door := rt.client.door()
+				forwardAddr := rt.client.forwardAddr()
 				visitor, served := rt.open(to)
 				endless, servedEndless := rt.open(to)
 
@@ -267,7 +257,7 @@ func TestShutdownLetsTransfersFinishWithinTheLimit(t *testing.T) {
 				}
 				stopped := testnet.Async(func() error { stop(); return nil })
 				time.Sleep(time.Second)
-				if late, err := r.Dial("", door.String()); err == nil {
+				if late, err := r.Dial("", forwardAddr.String()); err == nil {
 					r.wantReset(late)
 				}
 				if to.wantNoVisitor(); ready() == nil {

@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"bytes"
@@ -24,8 +24,11 @@ import (
 	"golang.org/x/net/proxy"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
@@ -173,10 +176,10 @@ func (r *rig) serverConfig(lines ...string) *config.Server {
 	return cfg
 }
 
-func (r *rig) clientConfig(server endpoint.Addr, lines ...string) *config.Client {
+func (r *rig) clientConfig(at endpoint.Addr, lines ...string) *config.Client {
 	r.Helper()
 	r.key("a")
-	cfg, err := config.LoadClient(r.source(lines, `key = "a"`, set("server", server), set("server_key", r.key("server")), `drain_timeout = "0s"`))
+	cfg, err := config.LoadClient(r.source(lines, `key = "a"`, set("server", at), set("server_key", r.key("server")), `drain_timeout = "0s"`))
 	r.check(err)
 	return cfg
 }
@@ -186,7 +189,7 @@ type logs struct {
 	rig *rig
 }
 
-func (r *rig) env() (Env, logs) {
+func (r *rig) env() (node.Env, logs) {
 	core, observed := observer.New(zap.InfoLevel)
 	l := logs{observed, r}
 	r.Cleanup(func() {
@@ -194,7 +197,7 @@ func (r *rig) env() (Env, logs) {
 			r.Log("\n" + strings.Join(lines[max(0, len(lines)-30):], "\n"))
 		}
 	})
-	return Env{Log: zap.New(core), Network: r.network, Version: "v-test"}, l
+	return node.Env{Log: zap.New(core), Network: r.network, Version: "v-test"}, l
 }
 
 // lines returns the log, without the lines that lack one of parts.
@@ -214,7 +217,7 @@ func (l logs) awaitLine(parts ...string) {
 }
 
 type testServer struct {
-	*Server
+	*server.Server
 	logs
 	addr endpoint.Addr
 }
@@ -222,28 +225,28 @@ type testServer struct {
 func (r *rig) server(lines ...string) testServer {
 	r.Helper()
 	env, logs := r.env()
-	s, err := StartServer(r.serverConfig(lines...), env)
+	s, err := server.Start(r.serverConfig(lines...), env)
 	r.check(err)
 	r.Cleanup(s.Shutdown)
 	return testServer{s, logs, s.Addrs()[0]}
 }
 
 type testClient struct {
-	*Client
+	*client.Client
 	logs
 }
 
-func (r *rig) client(server endpoint.Addr, lines ...string) testClient {
+func (r *rig) client(at endpoint.Addr, lines ...string) testClient {
 	r.Helper()
 	env, logs := r.env()
-	c, err := StartClient(r.clientConfig(server, lines...), env)
+	c, err := client.Start(r.clientConfig(at, lines...), env)
 	r.check(err)
 	r.Cleanup(c.Shutdown)
 	return testClient{c, logs}
 }
 
-// door waits until the client is ready, and returns its first forward's address.
-func (c testClient) door() endpoint.Addr {
+// forwardAddr waits until the client is ready, and returns its first forward's address.
+func (c testClient) forwardAddr() endpoint.Addr {
 	c.rig.Helper()
 	c.rig.await("the client to be ready", func() bool { return c.Ready() == nil })
 	return c.Addrs()[0]
@@ -334,21 +337,21 @@ type route struct {
 	visit  func() (net.Conn, error)
 }
 
-func (r *rig) route(mode endpoint.Mode, server, to endpoint.Addr, lines ...string) route {
+func (r *rig) route(mode endpoint.Mode, at, to endpoint.Addr, lines ...string) route {
 	r.Helper()
 	if mode == endpoint.Stdio {
-		return r.stdioRoute(r.clientConfig(server, lines...), to)
+		return r.stdioRoute(r.clientConfig(at, lines...), to)
 	}
 	spec := "0:" + to.String()
 	if mode == endpoint.SOCKS {
 		spec = "0"
 	}
-	c := r.client(server, append(lines, set(mode.String(), spec))...)
+	c := r.client(at, append(lines, set(mode.String(), spec))...)
 	return route{r, c, func() (net.Conn, error) {
 		if mode != endpoint.SOCKS {
-			return r.Dial("", c.door().String())
+			return r.Dial("", c.forwardAddr().String())
 		}
-		return testnet.Must(proxy.SOCKS5("tcp", c.door().String(), nil, r)).Dial("tcp", to.String())
+		return testnet.Must(proxy.SOCKS5("tcp", c.forwardAddr().String(), nil, r)).Dial("tcp", to.String())
 	}}
 }
 
@@ -366,7 +369,7 @@ func (r *rig) stdioRoute(cfg *config.Client, to endpoint.Addr) route {
 		stdio := pipes.accept()
 		_ = stdio.SetDeadline(time.Time{})
 		wait := testnet.Async(func() error {
-			if err := Stdio(r.Context(), cfg, env, to, stdio, halfCloser{stdio}); err != nil {
+			if err := client.Stdio(r.Context(), cfg, env, to, stdio, halfCloser{stdio}); err != nil {
 				env.Log.Error("exit", zap.Error(err))
 				return stdio.Close()
 			}

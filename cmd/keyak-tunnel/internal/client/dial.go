@@ -1,4 +1,4 @@
-package tunnel
+package client
 
 import (
 	"context"
@@ -12,6 +12,9 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
@@ -33,9 +36,12 @@ func (e *LinkError) Error() string {
 	return strings.Join(texts, "; ")
 }
 
+// Is makes the error match [node.ErrNoLink].
+func (*LinkError) Is(target error) bool { return target == node.ErrNoLink }
+
 // Keys reports whether a server was reached, and the keys were the trouble.
 func (e *LinkError) Keys() bool {
-	return slices.ContainsFunc(e.causes, func(err error) bool { return failureReason(err) == reasonKeys })
+	return slices.ContainsFunc(e.causes, func(err error) bool { return link.Reason(err) == link.ReasonKeys })
 }
 
 // A dialled link is up, and has no owner yet.
@@ -46,27 +52,27 @@ type dialled struct {
 	version string // the server's, if it was asked
 }
 
-// sever cuts the link without a goodbye.
-func (d *dialled) sever() {
+// reset cuts the link without a goodbye.
+func (d *dialled) reset() {
 	d.conn.NetConn().Close()
 	<-d.session.Done()
 }
 
 // dialAny returns a link to the first of cfg's servers that gives one.
-func dialAny(ctx context.Context, cfg *config.Client, env Env, greet bool) (*dialled, *LinkError) {
-	link, errs := race(ctx, cfg.Servers, serverStagger,
+func dialAny(ctx context.Context, cfg *config.Client, env node.Env, greet bool) (*dialled, *LinkError) {
+	d, errs := socket.Race(ctx, cfg.Servers, serverStagger,
 		func(ctx context.Context, server endpoint.Addr) (*dialled, error) {
 			return dialServer(ctx, cfg, env, server, greet)
-		}, (*dialled).sever)
+		}, (*dialled).reset)
 	if errs != nil {
 		return nil, &LinkError{errs}
 	}
-	return link, nil
+	return d, nil
 }
 
 // dialServer makes a link. With greet, it spends a round trip on learning that
 // the server will serve it.
-func dialServer(ctx context.Context, cfg *config.Client, env Env, server endpoint.Addr, greet bool) (*dialled, error) {
+func dialServer(ctx context.Context, cfg *config.Client, env node.Env, server endpoint.Addr, greet bool) (*dialled, error) {
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
 	d := &dialled{server: server}
@@ -86,7 +92,7 @@ func dialServer(ctx context.Context, cfg *config.Client, env Env, server endpoin
 	return nil, fmt.Errorf("%v: %w", server, err)
 }
 
-func (d *dialled) connect(ctx context.Context, cfg *config.Client, env Env) (err error) {
+func (d *dialled) connect(ctx context.Context, cfg *config.Client, env node.Env) (err error) {
 	var transport net.Conn
 	if cfg.Proxy != nil {
 		transport, err = cfg.Proxy.Dial(ctx, env.Network, d.server)
@@ -105,7 +111,7 @@ func (d *dialled) connect(ctx context.Context, cfg *config.Client, env Env) (err
 		err = fmt.Errorf("%w: the server is not keyak-tunnel", channel.ErrNoCommonProtocol)
 	}
 	if err == nil {
-		d.session, err = mux.Client(d.conn, muxConfig(&cfg.Common, env.Log))
+		d.session, err = mux.Client(d.conn, link.MuxConfig(&cfg.Common, env.Log))
 	}
 	if err != nil {
 		d.conn.Close()
@@ -113,10 +119,10 @@ func (d *dialled) connect(ctx context.Context, cfg *config.Client, env Env) (err
 	return err
 }
 
-func (d *dialled) greet(ctx context.Context, env Env) error {
-	stream, reply, err := request(ctx, d.session, wire.Message{Type: wire.Hello, Text: env.Version})
+func (d *dialled) greet(ctx context.Context, env node.Env) error {
+	stream, reply, err := request.Send(ctx, d.session, wire.Message{Type: wire.Hello, Text: env.Version})
 	if err != nil {
-		d.sever()
+		d.reset()
 		return err
 	}
 	stream.Close()

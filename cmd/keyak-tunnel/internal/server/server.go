@@ -1,4 +1,6 @@
-package tunnel
+// Package server is the end of a tunnel that accepts links. It connects and
+// listens for its peers, as far as their rules and limits allow.
+package server
 
 import (
 	"context"
@@ -14,35 +16,37 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
 // A Server accepts links from its peers, and does what their rules allow.
 type Server struct {
-	*node
+	*node.Node
 	ledger    ledger
 	listeners []net.Listener
 	addrs     []endpoint.Addr
 
 	// Each is throttled by itself, so that scanners cannot drown the line that
 	// gives a key to add.
-	unknownKeys, mismatches, strangers *throttle
+	unknownKeys, mismatches, strangers *node.Throttle
 
 	portsMu sync.Mutex
 	ports   map[endpoint.Addr]*port
 }
 
-// StartServer listens, and serves until Shutdown.
-func StartServer(cfg *config.Server, env Env) (*Server, error) {
+// Start listens, and serves until Shutdown.
+func Start(cfg *config.Server, env node.Env) (*Server, error) {
 	s := &Server{
-		node: newNode(env), ports: make(map[endpoint.Addr]*port),
-		unknownKeys: newThrottle(), mismatches: newThrottle(), strangers: newThrottle(),
+		Node: node.New(env), ports: make(map[endpoint.Addr]*port),
+		unknownKeys: node.NewThrottle(), mismatches: node.NewThrottle(), strangers: node.NewThrottle(),
 	}
 	s.ledger.init(cfg)
 	err := s.listen(cfg.Listen)
 	if err == nil {
-		err = s.startAdmin(cfg.Admin, s.Ready)
+		err = s.StartAdmin(cfg.Admin, s.Ready)
 	}
 	if err != nil {
 		s.Shutdown()
@@ -50,9 +54,9 @@ func StartServer(cfg *config.Server, env Env) (*Server, error) {
 	}
 	for i, ln := range s.listeners {
 		s.Log.Info("listening", zap.Stringer("address", s.addrs[i]), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
-		s.work.Go(func() {
-			s.accept(ln, func(conn net.Conn) {
-				s.work.Go(func() { s.serveLink(conn.(*channel.Conn)) })
+		s.Work.Go(func() {
+			s.Accept(ln, func(conn net.Conn) {
+				s.Work.Go(func() { s.serveLink(conn.(*channel.Conn)) })
 			})
 		})
 	}
@@ -77,24 +81,24 @@ func (s *Server) listen(addrs []endpoint.Addr) error {
 func (s *Server) Addrs() []endpoint.Addr { return s.addrs }
 
 // Ready returns why s takes no clients, if it does not.
-func (s *Server) Ready() error { return context.Cause(s.serving) }
+func (s *Server) Ready() error { return context.Cause(s.Serving) }
 
 // Reload puts cfg in force, and cuts whatever it does not allow.
 func (s *Server) Reload(cfg *config.Server) error {
 	old := s.ledger.replace(cfg)
-	s.needsRestart("listen", !slices.Equal(old.Listen, cfg.Listen))
-	s.reloaded(&old.Common, &cfg.Common)
+	s.NeedsRestart("listen", !slices.Equal(old.Listen, cfg.Listen))
+	s.Reloaded(&old.Common, &cfg.Common)
 	return nil
 }
 
 // Shutdown takes no more links or connections, and returns when the open ones
 // have finished or have been cut at the end of drain_timeout.
 func (s *Server) Shutdown() {
-	s.stopServing(errStopping)
+	s.StopServing(node.ErrStopping)
 	for _, ln := range s.listeners {
 		ln.Close()
 	}
-	s.drain(s.ledger.config().DrainTimeout)
+	s.Drain(s.ledger.config().DrainTimeout)
 }
 
 var errUnknownKey = errors.New("no peer has this key")
@@ -114,15 +118,15 @@ func (s *Server) channelConfig() *channel.Config {
 
 func (s *Server) handshakeFailed(remote net.Addr, err error) {
 	from := zap.Stringer("remote", remote)
-	reason := failureReason(err)
-	s.metrics.LinkFailures.WithLabelValues(reason).Inc()
+	reason := link.Reason(err)
+	s.Metrics.LinkFailures.WithLabelValues(reason).Inc()
 	switch untrusted, ok := errors.AsType[*channel.UntrustedPeerError](err); {
 	case ok:
-		s.unknownKeys.log(s.Log, zap.WarnLevel, "client refused", from, zap.Stringer("key", untrusted.Key), zap.Error(s.explainUnknown(untrusted.Key)))
-	case reason == reasonKeys:
-		s.mismatches.log(s.Log, zap.WarnLevel, "handshake failed", from, zap.Error(err))
+		s.unknownKeys.Log(s.Log, zap.WarnLevel, "client refused", from, zap.Stringer("key", untrusted.Key), zap.Error(s.explainUnknown(untrusted.Key)))
+	case reason == link.ReasonKeys:
+		s.mismatches.Log(s.Log, zap.WarnLevel, "handshake failed", from, zap.Error(err))
 	default:
-		s.strangers.log(s.Log, zap.InfoLevel, "handshake failed", from, zap.Error(err))
+		s.strangers.Log(s.Log, zap.InfoLevel, "handshake failed", from, zap.Error(err))
 	}
 }
 
@@ -131,30 +135,4 @@ func (s *Server) explainUnknown(key channel.PublicKey) error {
 		return fmt.Errorf("the key given for %s is what this client uses as its private key; make a new key at the client, and give this server only its public half", name)
 	}
 	return fmt.Errorf("%w; to accept it, add --peer %v, or a [[peer]] with that key", errUnknownKey, key)
-}
-
-// The values of the label "reason".
-const (
-	reasonKeys     = "keys"
-	reasonProtocol = "protocol"
-	reasonLimit    = "over_limit"
-	reasonNetwork  = "network"
-)
-
-func failureReason(err error) string {
-	isAny := func(kinds ...error) bool {
-		return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
-	}
-	_, untrusted := errors.AsType[*channel.UntrustedPeerError](err)
-	refusal, refused := errors.AsType[*wire.Refusal](err)
-	switch {
-	case untrusted || isAny(channel.ErrRefused, channel.ErrKeyMismatch):
-		return reasonKeys
-	case refused && refusal.Status == wire.OverLimit:
-		return reasonLimit
-	case isAny(channel.ErrNotKeyaknet, channel.ErrVersion, channel.ErrProtocol, channel.ErrForged,
-		channel.ErrNoCommonInstance, channel.ErrNoCommonProtocol):
-		return reasonProtocol
-	}
-	return reasonNetwork
 }

@@ -1,4 +1,4 @@
-package tunnel
+package server
 
 import (
 	"context"
@@ -10,6 +10,8 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
@@ -35,13 +37,13 @@ func (l *serverLink) listenFor(stream *mux.Stream, m wire.Message) {
 		p, err = l.openPort(addr, m.TakeOver)
 	}
 	if err != nil {
-		log.Warn("reverse forward refused", known("listen", addr), zap.Error(err))
-		refuse(stream, err)
+		log.Warn("reverse forward refused", node.Known("listen", addr), zap.Error(err))
+		request.Refuse(stream, err)
 		return
 	}
 	log = log.With(zap.Stringer("listen", p.bound))
 	log.Info("reverse forward open")
-	open := l.metrics.Listeners.WithLabelValues(l.name)
+	open := l.Metrics.Listeners.WithLabelValues(l.name)
 	open.Inc()
 
 	_ = wire.Write(stream, wire.Message{Type: wire.Reply, Address: p.bound.String()}) // the read fails too
@@ -50,8 +52,8 @@ func (l *serverLink) listenFor(stream *mux.Stream, m wire.Message) {
 		p.grant.revoke(errors.New("the client gave it up, or its link ended"))
 	})
 	l.streams.Go(func() {
-		l.accept(p, func(visitor net.Conn) {
-			l.streams.Go(func() { l.passOn(visitor, p, m.Listener) })
+		l.Accept(p, func(visitor net.Conn) {
+			l.streams.Go(func() { l.forwardVisitor(visitor, p, m.Listener) })
 		})
 	})
 
@@ -61,12 +63,12 @@ func (l *serverLink) listenFor(stream *mux.Stream, m wire.Message) {
 	open.Dec()
 	log.Info("reverse forward closed", zap.Error(cause))
 	switch {
-	case errors.Is(cause, errStopping):
+	case errors.Is(cause, node.ErrStopping):
 		cause = wire.Refuse(wire.GoingAway, "the server is shutting down")
 	case errors.Is(cause, errRuleWithdrawn):
 		cause = denyListen(addr)
 	}
-	refuse(stream, cause)
+	request.Refuse(stream, cause)
 }
 
 func denyListen(addr endpoint.Addr) error {
@@ -82,13 +84,13 @@ func (l *serverLink) openPort(addr endpoint.Addr, takeOver bool) (*port, error) 
 	if takeOver {
 		l.displace(addr)
 	}
-	g, err := l.ledger.grant(l.serving, l.key, listeners)
+	g, err := l.ledger.grant(l.Serving, l.key, listeners)
 	if err != nil {
 		return nil, err
 	}
 	var ln net.Listener
 	switch {
-	case l.serving.Err() != nil:
+	case l.Serving.Err() != nil:
 		err = wire.Refuse(wire.GoingAway, "the server is shutting down")
 	case g.require(allowed) == nil:
 		err = denyListen(addr)
@@ -147,31 +149,31 @@ func (s *Server) closePort(p *port) {
 	close(p.freed)
 }
 
-// passOn takes a visitor to the client. The connection outlives the port, but
+// forwardVisitor takes a visitor to the client. The connection outlives the port, but
 // not the rule that allowed the port.
-func (l *serverLink) passOn(visitor net.Conn, p *port, listener uint32) {
-	t := l.newTrip(l.name, endpoint.Reverse, socket.AddrPort(visitor.RemoteAddr()))
-	t.listen = p.bound
-	g, err := l.ledger.grant(l.alive, l.key, connections)
+func (l *serverLink) forwardVisitor(visitor net.Conn, p *port, listener uint32) {
+	record := l.NewConnection(l.name, endpoint.Reverse, socket.AddrPort(visitor.RemoteAddr()))
+	record.Listen = p.bound
+	g, err := l.ledger.grant(l.Alive, l.key, connections)
 	if err != nil {
-		t.fail(l.alive, err)
+		record.Fail(l.Alive, err)
 		visitor.Close()
 		return
 	}
 	defer g.release()
-	if t.peer = g.peer.Name; g.require(p.allowed) == nil {
+	if record.Peer = g.peer.Name; g.require(p.allowed) == nil {
 		g.revoke(errRuleWithdrawn)
 	}
-	stream, _, err := request(g.ctx, l.session, wire.Message{
-		Type: wire.Incoming, Listener: listener, Source: t.from, Destination: socket.AddrPort(visitor.LocalAddr()),
+	stream, _, err := request.Send(g.ctx, l.session, wire.Message{
+		Type: wire.Incoming, Listener: listener, Source: record.From, Destination: socket.AddrPort(visitor.LocalAddr()),
 	})
 	if errors.Is(err, mux.ErrGoingAway) {
 		err = wire.Refuse(wire.GoingAway, "the link is closing")
 	}
 	if err != nil {
-		t.fail(g.ctx, err)
+		record.Fail(g.ctx, err)
 		visitor.Close()
 		return
 	}
-	t.relay(g.ctx, visitor, stream)
+	record.Relay(g.ctx, visitor, stream)
 }

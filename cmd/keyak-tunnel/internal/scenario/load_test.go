@@ -1,6 +1,6 @@
 //go:build unix
 
-package tunnel
+package scenario
 
 import (
 	"errors"
@@ -15,7 +15,10 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
@@ -78,14 +81,15 @@ func TestAbortedDownloadsLeaveNothingBehind(t *testing.T) {
 func TestCutLinksLeaveNothingBehind(t *testing.T) {
 	r, network := onLoopback(t)
 	s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
-	c := r.client(s.addr, set("local", "0:"+to.addr.String()), set("reverse", "0:"+to.addr.String()))
+	forwards := []string{set("local", "0:"+to.addr.String()), set("reverse", "0:"+to.addr.String())}
+	c, cfg := r.client(s.addr, forwards...), r.clientConfig(s.addr, forwards...)
 	r.wantNoLeak(scaled(500), func() {
-		visitor, served := r.dial(c.door()), to.accept()
+		visitor, served := r.dial(c.forwardAddr()), to.accept()
 		r.wantWorking(visitor, served)
 		network.cutLinks()
 		r.wantReset(visitor, served)
-		r.check(c.Reload(c.cfg.Load())) // skips the pause before the next attempt
-		c.door()
+		r.check(c.Reload(cfg)) // skips the pause before the next attempt
+		c.forwardAddr()
 	}, s.logs, c.logs)
 }
 
@@ -93,7 +97,7 @@ func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {
 	stalled, active := scaled(450), scaled(550)
 	simulate(t, func(r *rig, _ *fakeNet) {
 		_, rt, to := r.simple(endpoint.Local)
-		rt.client.door()
+		rt.client.forwardAddr()
 		before := testnet.LiveHeap()
 		for range stalled {
 			_, served := rt.open(to)
@@ -155,30 +159,30 @@ func TestAdminAddress(t *testing.T) {
 		}
 	}
 
-	visitor, served := r.dial(c.door()), to.accept()
-	wantStatus(s.adminAddr, "/readyz", http.StatusOK)
-	wantStatus(c.adminAddr, "/readyz", http.StatusOK)
-	awaitMetrics(s.adminAddr, `links{peer="a"} 1`, `connections{mode="local",peer="a"} 1`, `build_info{version="v-test"} 1`)
+	visitor, served := r.dial(c.forwardAddr()), to.accept()
+	wantStatus(s.AdminAddr, "/readyz", http.StatusOK)
+	wantStatus(c.AdminAddr, "/readyz", http.StatusOK)
+	awaitMetrics(s.AdminAddr, `links{peer="a"} 1`, `connections{mode="local",peer="a"} 1`, `build_info{version="v-test"} 1`)
 	r.check(errors.Join(sendAll(visitor, []byte("abc"))(), socket.CloseWrite(served)))
 	if denied, err := r.Dial("", c.Addrs()[1].String()); err == nil {
 		r.wantReset(denied)
 	}
 	s.ReloadFailed(io.EOF)
-	awaitMetrics(s.adminAddr, `connections{mode="local",peer="a"} 0`, `bytes_total{direction="received",peer="a"} 3`,
+	awaitMetrics(s.AdminAddr, `connections{mode="local",peer="a"} 0`, `bytes_total{direction="received",peer="a"} 3`,
 		`connections_total{end="closed",mode="local",peer="a"} 1`, `connections_total{end="denied",mode="local",peer="a"} 1`,
 		`reloads_total{result="failed"} 1`)
 
 	r.check(s.Reload(r.serverConfig(admin)))
-	awaitMetrics(c.adminAddr, `links{peer="`+s.addr.String()+`"} 0`)
-	wantStatus(c.adminAddr, "/readyz", http.StatusServiceUnavailable)
-	wantStatus(c.adminAddr, "/healthz", http.StatusOK)
+	awaitMetrics(c.AdminAddr, `links{peer="`+s.addr.String()+`"} 0`)
+	wantStatus(c.AdminAddr, "/readyz", http.StatusServiceUnavailable)
+	wantStatus(c.AdminAddr, "/healthz", http.StatusOK)
 }
 
 func TestFailedStartLeavesNothingOpen(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		env, busy := Env{Log: zap.NewNop(), Network: network}, r.target("127.0.0.1:1").addr
-		_, serverErr := StartServer(r.serverConfig(set("admin", busy)), env)
-		_, clientErr := StartClient(r.clientConfig(busy, set("socks", "2"), set("reverse", "3:h:3"), set("admin", busy)), env)
+		env, busy := node.Env{Log: zap.NewNop(), Network: network}, r.target("127.0.0.1:1").addr
+		_, serverErr := server.Start(r.serverConfig(set("admin", busy)), env)
+		_, clientErr := client.Start(r.clientConfig(busy, set("socks", "2"), set("reverse", "3:h:3"), set("admin", busy)), env)
 		if !socket.IsInUse(serverErr) || !socket.IsInUse(clientErr) || len(network.listeners) != 1 {
 			r.Errorf("got %v and %v, with %d listeners open", serverErr, clientErr, len(network.listeners))
 		}

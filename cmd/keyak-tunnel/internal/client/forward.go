@@ -1,0 +1,143 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/mux"
+)
+
+// maxLinksTried bounds a visitor's wait while links keep failing under it.
+const maxLinksTried = 3
+
+var errForwardRemoved = errors.New("a reload removed the forward")
+
+// A forward is one -L, -R or -D that is in force.
+type forward struct {
+	endpoint.Forward
+	ctx      context.Context // its end cuts the forward's connections
+	remove   context.CancelCauseFunc
+	listener *localListener // nil for Reverse
+	id       uint32         // names a reverse forward to the server
+	bound    endpoint.Addr  // the client's lock guards it
+}
+
+// A localListener takes the visitors of -L or -D. It stays open when a reload
+// changes where it leads.
+type localListener struct {
+	net.Listener
+	forward atomic.Pointer[forward]
+}
+
+// setForwards changes nothing unless it succeeds. c.mu is held.
+func (c *Client) setForwards(specs []endpoint.Forward) error {
+	next := make([]*forward, len(specs))
+	var opened []*localListener
+	for i, spec := range specs {
+		next[i] = &forward{Forward: spec}
+		at := slices.IndexFunc(c.forwards, func(f *forward) bool { return f.Slot() == spec.Slot() })
+		switch {
+		case at >= 0 && c.forwards[at].Forward == spec:
+			next[i] = c.forwards[at]
+		case at >= 0:
+			next[i].listener = c.forwards[at].listener
+		case spec.Mode != endpoint.Reverse:
+			ln, err := c.Network.Listen(spec.Listen, socket.Application)
+			if err != nil {
+				for _, ln := range opened {
+					ln.Close()
+				}
+				return fmt.Errorf("%v forward: %w", spec.Mode, err)
+			}
+			next[i].listener = &localListener{Listener: ln}
+			opened = append(opened, next[i].listener)
+		}
+	}
+
+	for _, f := range next {
+		if f.ctx == nil {
+			c.startForward(f)
+		}
+	}
+	for _, f := range c.forwards {
+		if !slices.Contains(next, f) {
+			f.remove(errForwardRemoved)
+			if f.listener != nil && f.listener.forward.Load() == f {
+				f.listener.Close()
+			}
+		}
+	}
+	c.forwards = next
+	for _, ln := range opened {
+		c.Work.Go(func() {
+			c.Accept(ln, func(visitor net.Conn) {
+				c.Work.Go(func() { c.serveVisitor(visitor, ln.forward.Load()) })
+			})
+		})
+	}
+	return nil
+}
+
+func (c *Client) startForward(f *forward) {
+	f.ctx, f.remove = context.WithCancelCause(c.Alive)
+	if f.Mode == endpoint.Reverse {
+		c.lastID++
+		f.id = c.lastID
+		c.Work.Go(func() { c.maintainReverse(f) })
+		return
+	}
+	f.bound = socket.Bound(f.Listen, f.listener)
+	f.listener.forward.Store(f)
+	c.Log.Info("forwarding", zap.Stringer("mode", f.Mode), zap.Stringer("listen", f.bound), node.Known("target", f.Target))
+}
+
+// serveVisitor serves one connection to a -L or -D listener.
+func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
+	record := c.NewConnection("", f.Mode, socket.AddrPort(visitor.RemoteAddr()))
+	record.Listen, record.Target = f.bound, f.Target
+	err := c.reserve()
+	defer c.open.Add(-1)
+	var stream *mux.Stream
+	switch {
+	case err != nil:
+	case f.Mode == endpoint.SOCKS:
+		if stream, err = c.connectSOCKS(f.ctx, record, visitor); err != nil {
+			socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
+		}
+	default:
+		stream, err = c.connect(f.ctx, record)
+	}
+	if err != nil {
+		record.Fail(f.ctx, err)
+		visitor.Close()
+		return
+	}
+	record.Relay(f.ctx, visitor, stream)
+}
+
+// connect has a server connect a stream to record's target. No data has moved until
+// it returns, so it is safe to ask again on another link.
+func (c *Client) connect(ctx context.Context, record *node.Connection) (*mux.Stream, error) {
+	for tried := 1; ; tried++ {
+		l, err := c.awaitLink(ctx, c.cfg.Load().ConnectTimeout)
+		if err != nil {
+			return nil, err
+		}
+		record.Peer = l.server.String()
+		stream, _, err := request.Send(ctx, l.session, wire.Message{Type: wire.Connect, Address: record.Target.String()})
+		if err == nil || !l.toBlame(err) || tried == maxLinksTried {
+			return stream, err
+		}
+	}
+}

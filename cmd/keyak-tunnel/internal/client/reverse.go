@@ -1,0 +1,80 @@
+package client
+
+import (
+	"context"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/mux"
+)
+
+// maintainReverse keeps f open on each link in turn.
+func (c *Client) maintainReverse(f *forward) {
+	var previous endpoint.Addr
+	for f.ctx.Err() == nil && c.Serving.Err() == nil {
+		l, err := c.awaitLink(f.ctx, 0)
+		if err != nil {
+			return
+		}
+		ctx, cancel := context.WithCancel(f.ctx)
+		stop := context.AfterFunc(l.retired, cancel)
+		previous = c.keepOpen(ctx, l, f, previous)
+		stop()
+		cancel()
+	}
+}
+
+// keepOpen asks for f on l until ctx ends, and returns where it last listened.
+// Only the first request takes the address over, so that two live clients with
+// one key settle on a holder and a standby.
+func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
+	log := c.Log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
+	var pause backoff
+	var lastFailure string
+	for takeOver := true; ; takeOver = false {
+		addr := f.Listen
+		if takeOver && previous != (endpoint.Addr{}) {
+			addr = previous // a port that the server chose stays the same if it can
+		}
+		stream, reply, err := request.Send(ctx, l.session, wire.Message{Type: wire.Listen, Address: addr.String(), Listener: f.id, TakeOver: takeOver})
+		if err == nil {
+			previous = addr
+			if told, err := endpoint.ParseListen(reply.Address); err == nil {
+				previous.Port = told.Port
+			}
+			log.Info("forwarding", zap.Stringer("listen", previous))
+			c.setBound(f, previous)
+			err = awaitWithdrawal(ctx, stream)
+			c.setBound(f, endpoint.Addr{})
+			pause, lastFailure = backoff{}, ""
+		}
+		if ctx.Err() == nil && !l.toBlame(err) && err.Error() != lastFailure {
+			lastFailure = err.Error()
+			log.Warn("reverse forward refused; retrying", zap.Stringer("listen", addr), zap.Error(err))
+		}
+		select {
+		case <-pause.next():
+		case <-ctx.Done():
+			return previous
+		}
+	}
+}
+
+func (c *Client) setBound(f *forward, addr endpoint.Addr) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f.bound = addr
+}
+
+// awaitWithdrawal holds a Listen stream open, and returns why it ended.
+func awaitWithdrawal(ctx context.Context, stream *mux.Stream) error {
+	defer stream.Close()
+	defer context.AfterFunc(ctx, func() { stream.Close() })()
+	if _, err := wire.ReadReply(stream); err != nil {
+		return err
+	}
+	return wire.ErrMalformed // a second reply is never OK
+}

@@ -1,0 +1,93 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/mux"
+)
+
+// ErrNoLink matches the error of a visitor for whom no server could be reached.
+var ErrNoLink = errors.New("no link to a server")
+
+const endNoLink relay.End = "no_link"
+
+// A Connection is what the log and the metrics will say of one forwarded connection.
+type Connection struct {
+	node  *Node
+	began time.Time
+	Peer  string
+	mode  endpoint.Mode
+
+	From    netip.AddrPort // the visitor or, for a Connect on the server, its link
+	Listen  endpoint.Addr  // these are zero where this end does not know them
+	Target  endpoint.Addr
+	Dialled netip.Addr
+}
+
+// NewConnection starts the record of a connection.
+func (n *Node) NewConnection(peer string, mode endpoint.Mode, from netip.AddrPort) *Connection {
+	return &Connection{node: n, began: time.Now(), Peer: peer, mode: mode, From: from}
+}
+
+// Relay carries the connection to its end, and reports that.
+func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream) {
+	open := c.node.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
+	open.Inc()
+	result := relay.Run(ctx, app, stream)
+	open.Dec()
+	c.Report(zap.InfoLevel, "connection", result)
+}
+
+// Fail reports a connection that err kept from being made.
+func (c *Connection) Fail(ctx context.Context, err error) {
+	result := relay.Failure(ctx, err)
+	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && result.End != relay.Cut {
+		result = relay.Result{End: relay.End(refusal.Status.String()), Err: err}
+	}
+	if errors.Is(err, ErrNoLink) {
+		result = relay.Result{End: endNoLink, Err: err}
+	}
+	c.Report(zap.WarnLevel, "connection failed", result)
+}
+
+// Report counts the connection as over, and writes its line.
+func (c *Connection) Report(level zapcore.Level, message string, r relay.Result) {
+	m := c.node.Metrics
+	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
+	m.Bytes.WithLabelValues(c.Peer, "sent").Add(float64(r.Sent))
+	m.Bytes.WithLabelValues(c.Peer, "received").Add(float64(r.Received))
+	peer := zap.String("peer", c.Peer)
+	if c.Peer == "" { // a client's visitor that never got as far as a link
+		peer = zap.Skip()
+	}
+	c.node.Log.Log(level, message, peer, zap.Stringer("mode", c.mode),
+		Known("from", c.From), Known("listen", c.Listen), Known("target", c.Target), Known("dialled", c.Dialled),
+		zap.Int64("sent", r.Sent), zap.Int64("received", r.Received), since(c.began),
+		zap.String("end", string(r.End)), zap.Error(r.Err))
+}
+
+// Known is a field that is left out while its value is zero.
+func Known[T interface {
+	comparable
+	String() string
+}](key string, value T) zap.Field {
+	var zero T
+	if value == zero {
+		return zap.Skip()
+	}
+	return zap.Stringer(key, value)
+}
+
+func since(began time.Time) zap.Field {
+	return zap.Duration("duration", time.Since(began).Round(time.Microsecond))
+}

@@ -1,0 +1,146 @@
+// Package node is what a server and a client have in common: their surroundings,
+// their logs and metrics, and their way of stopping.
+//
+// Both stop in two steps. They first take no more connections, and cut those that
+// are still open when drain_timeout is up.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/admin"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+)
+
+// The causes with which a node ends its own work.
+var (
+	ErrStopping   = errors.New("shutting down")
+	ErrDrainLimit = errors.New("still open at the end of drain_timeout")
+)
+
+// Env is what a server or client takes from its surroundings. Every field is
+// optional.
+type Env struct {
+	Log     *zap.Logger
+	Network socket.Network
+	Version string // told to the other end, and shown in the metrics
+}
+
+// A Node is what a server and a client have in common.
+type Node struct {
+	Env
+	Metrics   *admin.Metrics
+	AdminAddr endpoint.Addr // where StartAdmin listens
+
+	// These end in this order. Connections are cut before their links, so that
+	// they report the real cause.
+	Serving context.Context // new links and connections are taken
+	Alive   context.Context // open connections go on
+	Linked  context.Context // links stay up
+
+	StopServing context.CancelCauseFunc
+	Work        sync.WaitGroup // what Drain waits for
+
+	cutConnections, cutLinks context.CancelCauseFunc
+	stopAdmin                func()
+	stalls                   *Throttle
+}
+
+// New returns a node that is serving.
+func New(env Env) *Node {
+	env.Log = cmp.Or(env.Log, zap.NewNop())
+	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
+	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle()}
+	n.Linked, n.cutLinks = context.WithCancelCause(context.Background())
+	n.Alive, n.cutConnections = context.WithCancelCause(context.Background())
+	n.Serving, n.StopServing = context.WithCancelCause(n.Alive)
+	return n
+}
+
+// Cut ends all connections and then all links, at once.
+func (n *Node) Cut(cause error) {
+	n.cutConnections(cause)
+	n.cutLinks(cause)
+}
+
+// StartAdmin serves metrics and health checks on addr, unless that is zero.
+func (n *Node) StartAdmin(addr endpoint.Addr, ready func() error) error {
+	if addr == (endpoint.Addr{}) {
+		return nil
+	}
+	ln, err := n.Network.Listen(addr, socket.Plain)
+	if err != nil {
+		return fmt.Errorf("admin address: %w", err)
+	}
+	n.AdminAddr = socket.Bound(addr, ln)
+	n.stopAdmin = admin.Serve(ln, n.Metrics, ready, n.Log)
+	n.Log.Info("admin listening", zap.Stringer("address", n.AdminAddr))
+	return nil
+}
+
+// Drain waits for the work to end, and cuts it after limit.
+func (n *Node) Drain(limit time.Duration) {
+	timer := time.AfterFunc(limit, func() { n.Cut(ErrDrainLimit) })
+	n.Work.Wait()
+	timer.Stop()
+	n.Cut(ErrStopping)
+	n.stopAdmin()
+}
+
+// Accept runs handle for each visitor to ln, until ln is closed.
+func (n *Node) Accept(ln net.Listener, handle func(net.Conn)) {
+	socket.Accept(ln, handle, func(err error) {
+		n.stalls.Log(n.Log, zap.WarnLevel, "cannot accept a connection; retrying", zap.Error(err))
+	})
+}
+
+// Reloaded reports a reload that took effect.
+func (n *Node) Reloaded(old, cfg *config.Common) {
+	n.NeedsRestart("admin", old.Admin != cfg.Admin)
+	n.NeedsRestart("log_format", old.LogJSON != cfg.LogJSON)
+	n.Metrics.Reloads.WithLabelValues("ok").Inc()
+	n.Log.Info("reloaded")
+}
+
+// NeedsRestart warns of a changed setting that a reload cannot apply.
+func (n *Node) NeedsRestart(key string, changed bool) {
+	if changed {
+		n.Log.Warn("a changed setting needs a restart", zap.String("key", key))
+	}
+}
+
+// ReloadFailed reports a reload that changed nothing, because of err.
+func (n *Node) ReloadFailed(err error) {
+	n.Metrics.Reloads.WithLabelValues("failed").Inc()
+	n.Log.Error("reload failed; the old settings stay in force", zap.Error(err))
+}
+
+// LinkUp reports a link, and returns the function that reports its end.
+func (n *Node) LinkUp(peer string, conn *channel.Conn, fields ...zap.Field) (down func(cause error)) {
+	state, began := conn.ConnectionState(), time.Now()
+	log := n.Log.With(zap.String("peer", peer), zap.Stringer("remote", conn.RemoteAddr()))
+	log.Info("link up", append([]zap.Field{
+		zap.Stringer("key", state.Peer), zap.String("handshake", state.Pattern), zap.Stringer("cipher", state.Instance),
+	}, fields...)...)
+	n.Metrics.LinksTotal.WithLabelValues(peer).Inc()
+	n.Metrics.Links.WithLabelValues(peer).Inc()
+	return func(cause error) {
+		n.Metrics.Links.WithLabelValues(peer).Dec()
+		if cause == nil {
+			log.Info("link closed", since(began))
+		} else {
+			log.Warn("link down", since(began), zap.Error(cause))
+		}
+	}
+}
