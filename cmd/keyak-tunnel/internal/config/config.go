@@ -1,6 +1,6 @@
 // Package config turns a TOML file and command-line flags into the settings of
 // a server or a client. Both pass through one table of options, so a flag and
-// its key cannot drift apart. docs/tunnel.md is the reference.
+// its key cannot drift apart. docs/tunnel-reference.md is the reference.
 package config
 
 import (

@@ -239,7 +239,7 @@ func TestOwnPublicKeyDrawsAWarning(t *testing.T) {
 }
 
 func TestManualListsEveryKey(t *testing.T) {
-	manual, err := os.ReadFile("../../../../docs/tunnel.md")
+	manual, err := os.ReadFile("../../../../docs/tunnel-reference.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -249,7 +249,7 @@ func TestManualListsEveryKey(t *testing.T) {
 			row += " `" + o.Default + "` |"
 		}
 		if !strings.Contains(string(manual), row) {
-			t.Errorf("docs/tunnel.md has no row %q", row)
+			t.Errorf("docs/tunnel-reference.md has no row %q", row)
 		}
 	}
 }

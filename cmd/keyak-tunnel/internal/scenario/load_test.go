@@ -118,7 +118,7 @@ func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {
 				r.check(sent())
 			}
 		})
-		// docs/tunnel.md gives this bound for each process. Here it covers both,
+		// docs/tunnel-reference.md gives this bound for each process. Here it covers both,
 		// and the fake sockets too.
 		bound := int64(stalled+active)*(768<<10) + 64<<20
 		if held := testnet.LiveHeap() - before; held > bound {
