@@ -56,10 +56,10 @@ func TestReport(t *testing.T) {
 		return nil, err
 	}
 	for want, r := range map[string]row{
-		"| 3,000 MB/s |  | 1,000 MB/s | **2.00×** (1.00–9.00) | 2×, met |": {
-			unit: megabytesPerSecond, target: 2, ours: figures(1, 1000, 9000, 3000), theirs: figures(1, 1000, 1000, 1500)},
-		"| 8.0 µs |  | 4.0 µs | **0.50×** (0.50–0.50) | 1×, **missed** |": {
-			unit: microseconds, target: 1, ours: figures(1, 8, 8, 8), theirs: figures(1, 4, 4, 4)},
+		"| 3,000 MB/s |  | 1,000 MB/s | **2.00×** (1.00–9.00) |\n": {
+			unit: megabytesPerSecond, ours: figures(1, 1000, 9000, 3000), theirs: figures(1, 1000, 1000, 1500)},
+		"| 8.0 µs |  | 4.0 µs | **0.50×** (0.50–0.50) |\n": {
+			unit: microseconds, ours: figures(1, 8, 8, 8), theirs: figures(1, 4, 4, 4)},
 		"not run: no-such-peer is not installed": {ours: figures(), theirs: missing},
 	} {
 		res, err := r.measure(t.Context(), options{rounds: 3})

@@ -23,21 +23,21 @@ const (
 	chachaName = "Go ChaCha20-Poly1305"
 )
 
-func cipherTargets() []row {
-	long := func(name string, target float64, ours cipherMaker) row {
-		return row{name: name + " wrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, target: target, ours: sealing(ours), theirs: sealing(gcm)}
+func cipherRows() []row {
+	long := func(name string, ours cipherMaker) row {
+		return row{name: name + " wrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, ours: sealing(ours), theirs: sealing(gcm)}
 	}
-	lunar := long("Lunar", 1.55, fastest(keyak.Lunar))
+	lunar := long("Lunar", fastest(keyak.Lunar))
 	lunar.headline = "Lunar Keyak, 64 KiB messages"
 	return []row{
 		lunar,
-		{name: "Lunar unwrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, target: 1.55, ours: opening(fastest(keyak.Lunar)), theirs: opening(gcm)},
-		long("Ocean", 0.88, fastest(keyak.Ocean)),
-		long("Sea", 0.47, fastest(keyak.Sea)),
-		long("Lake", 0.23, fastest(keyak.Lake)),
-		{name: "Ocean without AVX-512, 64 KiB", peer: chachaName, unit: megabytesPerSecond, target: 1.55,
+		{name: "Lunar unwrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, ours: opening(fastest(keyak.Lunar)), theirs: opening(gcm)},
+		long("Ocean", fastest(keyak.Ocean)),
+		long("Sea", fastest(keyak.Sea)),
+		long("Lake", fastest(keyak.Lake)),
+		{name: "Ocean without AVX-512, 64 KiB", peer: chachaName, unit: megabytesPerSecond,
 			ours: sealing(onKernel(keyak.Ocean, kernel.AVX2x4)), theirs: sealing(chacha)},
-		{name: "Lunar wrap, 64 bytes", peer: "four 8-way permutations", unit: nanoseconds, target: 1,
+		{name: "Lunar wrap, 64 bytes", peer: "four 8-way permutations", unit: nanoseconds,
 			ours: sealingShort(fastest(keyak.Lunar)), theirs: func(*env) (trial, error) {
 				shape := shapeOf(keyak.Lunar)
 				return duration(time.Nanosecond, permutations(kernel.Best(shape), shape, 4)), nil

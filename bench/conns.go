@@ -27,13 +27,13 @@ var (
 	tlsStreams = yamuxOverTLS(4<<20, loopback)
 )
 
-func connTargets() []row {
+func connRows() []row {
 	return []row{
-		{"`channel`, 128 KiB writes", tlsName, megabytesPerSecond, 2, "Connection, bulk data", bulk(ourConns, 1), bulk(tlsConns, 1)},
-		{"`channel`, 64-byte round trip", tlsName, microseconds, 1, "Connection, round trip", roundTrips(ourConns), roundTrips(tlsConns)},
-		{"Handshakes", "mutual TLS 1.3, X25519MLKEM768", perSecond, 1.3, "Handshakes", handshakes(keyakChannel), handshakes(mutualTLS)},
-		{"`mux`, one bulk stream", yamuxName, megabytesPerSecond, 1.6, "Stream, bulk data", bulk(ourStreams, 1), bulk(tlsStreams, 1)},
-		{"`mux`, 64-byte round trip", yamuxName, microseconds, 1.15, "Stream, round trip", roundTrips(ourStreams), roundTrips(tlsStreams)},
+		{"`channel`, 128 KiB writes", tlsName, megabytesPerSecond, "Connection, bulk data", bulk(ourConns, 1), bulk(tlsConns, 1)},
+		{"`channel`, 64-byte round trip", tlsName, microseconds, "Connection, round trip", roundTrips(ourConns), roundTrips(tlsConns)},
+		{"Handshakes", "mutual TLS 1.3, X25519MLKEM768", perSecond, "Handshakes", handshakes(keyakChannel), handshakes(mutualTLS)},
+		{"`mux`, one bulk stream", yamuxName, megabytesPerSecond, "Stream, bulk data", bulk(ourStreams, 1), bulk(tlsStreams, 1)},
+		{"`mux`, 64-byte round trip", yamuxName, microseconds, "Stream, round trip", roundTrips(ourStreams), roundTrips(tlsStreams)},
 	}
 }
 

@@ -47,8 +47,8 @@ func main() {
 
 func tables() []table {
 	return []table{
-		{"Targets", append(cipherTargets(), append(connTargets(), tunnelRow("ssh -L, aes128-gcm", 1.3, startSSH))...)},
-		{"Under load", append(loadRows(), tunnelRow("stunnel", 0, startStunnel))},
+		{"Each layer", append(cipherRows(), append(connRows(), tunnelRow("ssh -L, aes128-gcm", "Tunnel, iperf3", startSSH))...)},
+		{"Under load", append(loadRows(), tunnelRow("stunnel", "", startStunnel))},
 		{"Kernels", kernelRows()},
 		{"Where we lose", cipherLosses()},
 	}

@@ -18,8 +18,7 @@ type table struct {
 type row struct {
 	name, peer   string
 	unit         unit
-	target       float64 // the least ratio that we accept; zero if there is none
-	headline     string  // its label, if it belongs in the chart
+	headline     string // its label, if it belongs in the chart
 	ours, theirs contender
 }
 

@@ -39,25 +39,18 @@ func describeMachine() string {
 func (r *report) row(title string, res result) {
 	if r.title != title {
 		r.title = title
-		r.print("\n### " + title + "\n\n| What | keyaknet | Peer | Its figure | Ratio (range) | Target |\n|---|--:|---|--:|---|---|\n")
+		r.print("\n### " + title + "\n\n| What | keyaknet | Peer | Its figure | Ratio (range) |\n|---|--:|---|--:|---|\n")
 	}
 	if res.skipped != "" {
-		r.print(fmt.Sprintf("| %s | | %s | | not run: %s | |\n", res.name, res.peer, res.skipped))
+		r.print(fmt.Sprintf("| %s | | %s | | not run: %s |\n", res.name, res.peer, res.skipped))
 		return
 	}
 	if len(res.peerRuns) == 0 {
-		r.print(fmt.Sprintf("| %s | %s | %s | | left out of the profile | |\n", res.name, res.unit.format(median(res.ourRuns)), res.peer))
+		r.print(fmt.Sprintf("| %s | %s | %s | | left out of the profile |\n", res.name, res.unit.format(median(res.ourRuns)), res.peer))
 		return
 	}
-	ratio, verdict := median(res.ratios), ""
-	if res.target > 0 {
-		verdict = fmt.Sprintf("%.3g×, met", res.target)
-	}
-	if ratio < res.target {
-		verdict = fmt.Sprintf("%.3g×, **missed**", res.target)
-	}
-	r.print(fmt.Sprintf("| %s | %s | %s | %s | **%.2f×** (%.2f–%.2f) | %s |\n", res.name, res.unit.format(median(res.ourRuns)),
-		res.peer, res.unit.format(median(res.peerRuns)), ratio, slices.Min(res.ratios), slices.Max(res.ratios), verdict))
+	r.print(fmt.Sprintf("| %s | %s | %s | %s | **%.2f×** (%.2f–%.2f) |\n", res.name, res.unit.format(median(res.ourRuns)),
+		res.peer, res.unit.format(median(res.peerRuns)), median(res.ratios), slices.Min(res.ratios), slices.Max(res.ratios)))
 }
 
 func (u unit) format(figure float64) string {

@@ -19,12 +19,8 @@ import (
 // All three are addresses on loopback.
 type forwarder func(lab *lab, entry, middle, target string) error
 
-func tunnelRow(peer string, target float64, theirs forwarder) row {
-	r := row{name: "`keyak-tunnel -L`, iperf3", peer: peer, unit: megabytesPerSecond, target: target, ours: iperf(startKeyak), theirs: iperf(theirs)}
-	if target > 0 {
-		r.headline = "Tunnel, iperf3"
-	}
-	return r
+func tunnelRow(peer, headline string, theirs forwarder) row {
+	return row{name: "`keyak-tunnel -L`, iperf3", peer: peer, unit: megabytesPerSecond, headline: headline, ours: iperf(startKeyak), theirs: iperf(theirs)}
 }
 
 func iperf(start forwarder) contender {
