@@ -23,6 +23,7 @@ type Client struct {
 	*node.Node
 	cfg      atomic.Pointer[config.Client] // stored under mu
 	open     atomic.Int64                  // connections, those that wait included
+	surplus  atomic.Int64                  // SOCKS visitors beyond the limit, kept only to say so
 	reloads  chan struct{}                 // ends the pause between attempts
 	failures *node.Throttle
 
@@ -72,11 +73,16 @@ func (c *Client) Ready() error {
 	switch {
 	case c.Serving.Err() != nil:
 		return node.ErrStopping
+	case c.state.failure != nil:
+		return fmt.Errorf("%w: %w", node.ErrNoLink, c.state.failure)
 	case c.state.link == nil || !c.state.link.usable():
 		return node.ErrNoLink
 	}
 	for _, f := range c.forwards {
-		if f.bound == (endpoint.Addr{}) {
+		switch {
+		case f.refusal != nil:
+			return fmt.Errorf("the reverse forward on %v is not open: %w", f.Listen, f.refusal)
+		case f.bound == (endpoint.Addr{}):
 			return fmt.Errorf("the reverse forward on %v is not open", f.Listen)
 		}
 	}
@@ -107,8 +113,13 @@ func (c *Client) apply(cfg *config.Client) error {
 	if c.Serving.Err() != nil {
 		return node.ErrStopping
 	}
-	if err := c.setForwards(cfg.Forwards); err != nil {
+	if err := c.setForwards(cfg.Forwards, cfg.SocketMode); err != nil {
 		return err
+	}
+	for _, f := range c.forwards {
+		if f.listener != nil && cfg.SocketMode != c.cfg.Load().SocketMode {
+			c.ChangeMode(f.bound, cfg.SocketMode)
+		}
 	}
 	c.cfg.Store(cfg)
 	for l := range c.links {
@@ -134,7 +145,7 @@ func (c *Client) Shutdown() {
 	c.StopServing(node.ErrStopping)
 	for _, f := range c.forwards {
 		if f.listener != nil {
-			f.listener.Close()
+			f.listener.close()
 		}
 	}
 	c.mu.Unlock()

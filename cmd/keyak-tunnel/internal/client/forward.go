@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"slices"
-	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -31,17 +31,20 @@ type forward struct {
 	listener *localListener // nil for Reverse
 	id       uint32         // names a reverse forward to the server
 	bound    endpoint.Addr  // the client's lock guards it
-}
-
-// A localListener takes the visitors of -L or -D. It stays open when a reload
-// changes where it leads.
-type localListener struct {
-	net.Listener
-	forward atomic.Pointer[forward]
+	refusal  error          // why a reverse forward is not open; guarded likewise
 }
 
 // setForwards changes nothing unless it succeeds. c.mu is held.
-func (c *Client) setForwards(specs []endpoint.Forward) error {
+func (c *Client) setForwards(specs []endpoint.Forward, mode fs.FileMode) error {
+	// Secondary addresses are given up first, since a new forward may name one.
+	for _, f := range c.forwards {
+		stays := func(spec endpoint.Forward) bool { return spec.Slot() == f.Slot() && spec.Listen == f.Listen }
+		if f.listener != nil && !slices.ContainsFunc(specs, stays) {
+			f.listener.closeSecondary()
+		}
+	}
+	defer c.openSecondaries()
+
 	next := make([]*forward, len(specs))
 	var opened []*localListener
 	for i, spec := range specs {
@@ -53,14 +56,14 @@ func (c *Client) setForwards(specs []endpoint.Forward) error {
 		case at >= 0:
 			next[i].listener = c.forwards[at].listener
 		case spec.Mode != endpoint.Reverse:
-			ln, err := c.Network.Listen(spec.Listen, socket.Application)
+			ln, err := c.ListenForVisitors(spec.Listen, mode)
 			if err != nil {
 				for _, ln := range opened {
-					ln.Close()
+					ln.close()
 				}
 				return fmt.Errorf("%v forward: %w", spec.Mode, err)
 			}
-			next[i].listener = &localListener{Listener: ln}
+			next[i].listener = &localListener{primary: ln}
 			opened = append(opened, next[i].listener)
 		}
 	}
@@ -74,17 +77,13 @@ func (c *Client) setForwards(specs []endpoint.Forward) error {
 		if !slices.Contains(next, f) {
 			f.remove(errForwardRemoved)
 			if f.listener != nil && f.listener.forward.Load() == f {
-				f.listener.Close()
+				f.listener.close()
 			}
 		}
 	}
 	c.forwards = next
 	for _, ln := range opened {
-		c.Work.Go(func() {
-			c.Accept(ln, func(visitor net.Conn) {
-				c.Work.Go(func() { c.serveVisitor(visitor, ln.forward.Load()) })
-			})
-		})
+		c.acceptVisitors(ln.primary, ln)
 	}
 	return nil
 }
@@ -97,7 +96,7 @@ func (c *Client) startForward(f *forward) {
 		c.Work.Go(func() { c.maintainReverse(f) })
 		return
 	}
-	f.bound = socket.Bound(f.Listen, f.listener)
+	f.bound = socket.Bound(f.Listen, f.listener.primary)
 	f.listener.forward.Store(f)
 	c.Log.Info("forwarding", zap.Stringer("mode", f.Mode), zap.Stringer("listen", f.bound), node.Known("target", f.Target))
 }
@@ -107,15 +106,22 @@ func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
 	record := c.NewConnection("", f.Mode, socket.AddrPort(visitor.RemoteAddr()))
 	record.Listen, record.Target = f.bound, f.Target
 	err := c.reserve()
+	if err != nil {
+		c.open.Add(-1)
+		if f.Mode == endpoint.SOCKS {
+			c.refuseSOCKS(record, visitor)
+		}
+		record.Fail(f.ctx, err)
+		visitor.Close()
+		return
+	}
 	defer c.open.Add(-1)
 	var stream *mux.Stream
-	switch {
-	case err != nil:
-	case f.Mode == endpoint.SOCKS:
+	if f.Mode == endpoint.SOCKS {
 		if stream, err = c.connectSOCKS(f.ctx, record, visitor); err != nil {
 			socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
 		}
-	default:
+	} else {
 		stream, err = c.connect(f.ctx, record)
 	}
 	if err != nil {

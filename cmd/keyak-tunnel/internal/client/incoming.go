@@ -37,7 +37,7 @@ func (c *Client) admit(l *clientLink, stream *mux.Stream) {
 			return
 		}
 		record := c.NewConnection(l.server.String(), f.Mode, m.Source)
-		record.Listen, record.Target = f.Listen, f.Target
+		record.Listen, record.Target = f.Listen.Primary(), f.Target
 		var app net.Conn
 		if err = overLimit; err == nil {
 			app, err = c.dialTarget(f, stream, m)

@@ -89,6 +89,9 @@ func (c *Client) adopt(d *dialled) *clientLink {
 		case <-l.retired.Done():
 			_ = l.session.Shutdown(l.ctx)
 		case <-l.session.Draining():
+			// A server that has only run out of stream IDs leaves the closing to us.
+			l.retire()
+			_ = l.session.Shutdown(l.ctx)
 		case <-l.session.Done():
 		}
 		l.retire()

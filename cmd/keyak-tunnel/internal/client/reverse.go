@@ -2,6 +2,8 @@ package client
 
 import (
 	"context"
+	"errors"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -29,31 +31,52 @@ func (c *Client) maintainReverse(f *forward) {
 
 // keepOpen asks for f on l until ctx ends, and returns where it last listened.
 // Only the first request takes the address over, so that two live clients with
-// one key settle on a holder and a standby.
+// one key settle on a holder and a standby. The server answers the standby's
+// request when the holder goes.
 func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
 	log := c.Log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
+	defer c.setReverseState(f, endpoint.Addr{}, nil)
 	var pause backoff
 	var lastFailure string
 	for takeOver := true; ; takeOver = false {
 		addr := f.Listen
 		if takeOver && previous != (endpoint.Addr{}) {
-			addr = previous // a port that the server chose stays the same if it can
+			addr.Port = previous.Port // a port that the server chose stays the same if it can
 		}
-		stream, reply, err := request.Send(ctx, l.session, wire.Message{Type: wire.Listen, Address: addr.String(), Listener: f.id, TakeOver: takeOver})
-		if err == nil {
-			previous = addr
+		asked := time.Now()
+		stream, reply, err := request.Send(ctx, l.session, wire.Message{
+			Type: wire.Listen, Address: addr.String(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
+		})
+		opened := err == nil
+		if opened {
+			previous = addr.Primary()
 			if told, err := endpoint.ParseListen(reply.Address); err == nil {
 				previous.Port = told.Port
+				if addr.Host == endpoint.Localhost && told.IP().IsLoopback() {
+					previous.Host = told.Host
+				}
 			}
 			log.Info("forwarding", zap.Stringer("listen", previous))
-			c.setBound(f, previous)
+			c.setReverseState(f, previous, nil)
 			err = awaitWithdrawal(ctx, stream)
-			c.setBound(f, endpoint.Addr{})
-			pause, lastFailure = backoff{}, ""
+			lastFailure = ""
 		}
-		if ctx.Err() == nil && !l.toBlame(err) && err.Error() != lastFailure {
+		c.setReverseState(f, endpoint.Addr{}, err)
+		refusal, refused := errors.AsType[*wire.Refusal](err)
+		inUse := refused && refusal.Status == wire.InUse
+		switch {
+		case ctx.Err() != nil || l.toBlame(err) || err.Error() == lastFailure:
+		case inUse && (opened || lastFailure == standingBy):
+			if lastFailure != standingBy {
+				log.Info(standingBy, zap.Stringer("listen", addr.Primary()), zap.Error(err))
+			}
+			lastFailure = standingBy
+		default:
 			lastFailure = err.Error()
-			log.Warn("reverse forward refused; retrying", zap.Stringer("listen", addr), zap.Error(err))
+			log.Warn("reverse forward refused; retrying", zap.Stringer("listen", addr.Primary()), zap.Error(err))
+		}
+		if opened || time.Since(asked) > longestPause {
+			pause = backoff{} // the server has done the waiting
 		}
 		select {
 		case <-pause.next():
@@ -63,10 +86,12 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 	}
 }
 
-func (c *Client) setBound(f *forward, addr endpoint.Addr) {
+const standingBy = "reverse forward standing by"
+
+func (c *Client) setReverseState(f *forward, bound endpoint.Addr, refusal error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	f.bound = addr
+	f.bound, f.refusal = bound, refusal
 }
 
 // awaitWithdrawal holds a Listen stream open, and returns why it ended.

@@ -8,23 +8,48 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socks"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
+// Up to maxSurplusVisitors beyond max_connections get surplusTimeout to make
+// their SOCKS request, so that it can be answered. Further ones are reset.
+const (
+	maxSurplusVisitors = 128
+	surplusTimeout     = 5 * time.Second
+)
+
+func (c *Client) readSOCKS(visitor net.Conn, limit time.Duration) (socks.Request, error) {
+	_ = visitor.SetDeadline(time.Now().Add(limit))
+	defer context.AfterFunc(c.Serving, func() { visitor.Close() })() // silence must not hold up a drain
+	return socks.ReadRequest(visitor)
+}
+
+// refuseSOCKS tells a visitor beyond max_connections that its request has failed.
+func (c *Client) refuseSOCKS(record *node.Connection, visitor net.Conn) {
+	defer c.surplus.Add(-1)
+	if c.surplus.Add(1) > maxSurplusVisitors {
+		return
+	}
+	if req, err := c.readSOCKS(visitor, surplusTimeout); err == nil {
+		record.Target = req.Target
+		_ = req.Reply(visitor, socks.GeneralFailure)
+	}
+	socket.Finish(visitor) // a reset could overtake the reply
+}
+
 // connectSOCKS is connect for the target that visitor asks for.
 func (c *Client) connectSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn) (stream *mux.Stream, err error) {
-	_ = visitor.SetDeadline(time.Now().Add(request.Timeout))
-	stop := context.AfterFunc(c.Serving, func() { visitor.Close() }) // silence must not hold up a drain
-	record.Target, err = socks.ReadRequest(visitor)
-	stop()
+	req, err := c.readSOCKS(visitor, request.Timeout)
 	if err != nil {
 		return nil, wire.Refuse(wire.Failed, "%v", err)
 	}
+	record.Target = req.Target
 	_ = visitor.SetDeadline(time.Time{})
 	stream, err = c.connect(ctx, record)
-	if replyErr := socks.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
+	if replyErr := req.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
 		_ = stream.Reset()
 		return nil, replyErr
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
-// A CutError means that a connection did not dialTarget its end.
+// A CutError means that a connection did not reach its end.
 type CutError struct{ cause error }
 
 func (e *CutError) Error() string { return "the connection was cut: " + e.cause.Error() }

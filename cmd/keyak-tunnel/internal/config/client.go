@@ -22,7 +22,7 @@ func (c *Client) bindings() []binding {
 			onto(&c.Forwards, c.forward(endpoint.Local))},
 		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`"},
 			onto(&c.Forwards, c.forward(endpoint.Reverse))},
-		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS5 proxy that connects at the server: `[BIND:]PORT`"},
+		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS proxy that connects at the server: `[BIND:]PORT`"},
 			onto(&c.Forwards, c.forward(endpoint.SOCKS))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
 			onto(&c.SendProxyProtocol, rule)},
@@ -43,6 +43,9 @@ func (d *document) client() (*Client, error) {
 	if err := d.err(); err != nil {
 		return nil, err
 	}
+	here, there := c.listeners()
+	narrowLocalhost(here)
+	narrowLocalhost(there)
 	return c, nil
 }
 

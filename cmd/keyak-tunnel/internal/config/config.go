@@ -5,6 +5,7 @@ package config
 
 import (
 	"errors"
+	"io/fs"
 	"time"
 
 	"go.uber.org/zap/zapcore"
@@ -27,6 +28,7 @@ type Common struct {
 	ConnectTimeout       time.Duration
 	LinkTimeout          time.Duration
 	DrainTimeout         time.Duration
+	SocketMode           fs.FileMode // of the Unix sockets that forwards listen on
 	ProxyProtocolVersion byte
 	LogLevel             zapcore.Level
 	LogJSON              bool

@@ -82,7 +82,7 @@ func TestServerFile(t *testing.T) {
 func TestSocketPathsAreRelativeToTheFile(t *testing.T) {
 	t.Chdir(filepath.Dir(filepath.Dir(save(t, clientFile))))
 	_, c, err := Load("001/t.toml")
-	if want := "[{local ./001/db.sock db:5432} {reverse 127.0.0.1:8080 ./001/web.sock} {socks 127.0.0.1:1080 :0}]"; err != nil || fmt.Sprint(c.Forwards) != want {
+	if want := "[{local ./001/db.sock db:5432} {reverse localhost:8080 ./001/web.sock} {socks localhost:1080 :0}]"; err != nil || fmt.Sprint(c.Forwards) != want {
 		t.Errorf("got %v, %v; want %s", c, err, want)
 	}
 }
@@ -174,7 +174,7 @@ var badFiles = []struct{ text, want string }{
 	{head + alicePrivate + "1", "t.toml:3: unknown key"},
 	{clientHead + "proxy = 'ftp://u:hunter2@h'", "t.toml:4: proxy: want http://"},
 	{clientHead + "proxy = 'http://u:hunter2@h", "t.toml:4: not valid TOML"},
-	{clientHead + "local = '80:h:80'\nsocks = '80'", "t.toml:5: socks: another forward listens on 127.0.0.1:80"},
+	{clientHead + "local = '80:h:80'\nsocks = '80'", "t.toml:5: socks: another forward listens on localhost:80"},
 	{strings.Replace(clientHead, bobPublic, alicePrivate, 1), "t.toml:3: server_key: this is the content of this end's private key file"},
 }
 

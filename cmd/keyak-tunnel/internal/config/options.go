@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"strconv"
 	"strings"
@@ -76,6 +77,8 @@ func (c *Common) bindings() []binding {
 			into(&c.LinkTimeout, duration(time.Second, time.Hour))},
 		{Option{Key: "drain_timeout", Default: "30s", Usage: "`TIME` that open connections get to finish after SIGTERM"},
 			into(&c.DrainTimeout, duration(0, 24*time.Hour))},
+		{Option{Key: "socket_mode", Default: "0600", Usage: "permissions of the Unix sockets that forwards listen on, as an octal `MODE`"},
+			into(&c.SocketMode, socketMode)},
 		{Option{Key: "proxy_protocol_version", Default: "2", number: true, Usage: "`VERSION` of the PROXY headers sent to targets, 1 or 2"},
 			into(&c.ProxyProtocolVersion, oneOf(map[string]byte{"1": 1, "2": 2}, "1 or 2"))},
 		{Option{Key: "log_level", Default: "info", Usage: "`LEVEL` of the log: debug, info, warn or error"},
@@ -149,6 +152,14 @@ var limit = quoted(func(text string) (int, error) {
 		return 0, fmt.Errorf("want a whole number from 1 to %d", MaxLimit)
 	}
 	return n, nil
+})
+
+var socketMode = quoted(func(text string) (fs.FileMode, error) {
+	n, err := strconv.ParseUint(text, 8, 32)
+	if err != nil || len(text) < 3 || n > uint64(fs.ModePerm) {
+		return 0, errors.New(`want octal permissions up to "0777", such as "0660" for the owner and the group`)
+	}
+	return fs.FileMode(n), nil
 })
 
 var peerName = quoted(func(text string) (string, error) {

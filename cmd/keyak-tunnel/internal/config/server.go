@@ -63,6 +63,7 @@ func (d *document) server() (*Server, error) {
 	if err := d.err(); err != nil {
 		return nil, err
 	}
+	narrowLocalhost(s.listeners())
 	return s, nil
 }
 

@@ -20,9 +20,12 @@ const (
 	// and IPv6 address.
 	AllInterfaces = "*"
 
-	loopback = "127.0.0.1"
-	maxName  = 253
-	maxPath  = 107 // sun_path on Linux, less its terminator
+	// Localhost is the host of a listen address that binds both loopback
+	// addresses, as far as it can.
+	Localhost = "localhost"
+
+	maxName = 253
+	maxPath = 107 // sun_path on Linux, less its terminator
 )
 
 // An Addr is a TCP address or the path of a Unix socket. The parsers return
@@ -155,9 +158,6 @@ func listener(host, port string) (Addr, error) {
 	h, err := ParseHost(host)
 	if err != nil {
 		return Addr{}, err
-	}
-	if h == "localhost" {
-		h = loopback
 	}
 	return Addr{Host: h, Port: p}, nil
 }

@@ -10,20 +10,20 @@ var goodForwards = []struct {
 	mode                 Mode
 	spec, listen, target string
 }{
-	{Local, "5432:db.internal:5432", "127.0.0.1:5432", "db.internal:5432"},
-	{Local, "localhost:80:DB.Internal:81", "127.0.0.1:80", "db.internal:81"},
+	{Local, "5432:db.internal:5432", "localhost:5432", "db.internal:5432"},
+	{Local, "localhost:80:DB.Internal:81", "localhost:80", "db.internal:81"},
 	{Local, "*:80:h:81", "*:80", "h:81"},
 	{Local, ":80:h:81", "*:80", "h:81"},
 	{Local, "[::1]:8888:[0:0::1]:8888", "[::1]:8888", "[::1]:8888"},
-	{Local, "0:[::ffff:10.0.0.1]:22", "127.0.0.1:0", "10.0.0.1:22"},
-	{Local, "80:[fe80::1%eth0]:80", "127.0.0.1:80", "[fe80::1%eth0]:80"},
-	{Local, "80:/run/a/../b.sock", "127.0.0.1:80", "/run/b.sock"},
+	{Local, "0:[::ffff:10.0.0.1]:22", "localhost:0", "10.0.0.1:22"},
+	{Local, "80:[fe80::1%eth0]:80", "localhost:80", "[fe80::1%eth0]:80"},
+	{Local, "80:/run/a/../b.sock", "localhost:80", "/run/b.sock"},
 	{Local, "10.0.0.1:80:/run/b.sock", "10.0.0.1:80", "/run/b.sock"},
 	{Local, "run/a.sock:h:80", "./run/a.sock", "h:80"},
 	{Local, "[C:/run/a.sock]:/b", "C:/run/a.sock", "/b"},
-	{Reverse, "8080:localhost:80", "127.0.0.1:8080", "localhost:80"},
+	{Reverse, "8080:localhost:80", "localhost:8080", "localhost:80"},
 	{Reverse, "/run/a.sock:./b.sock", "/run/a.sock", "./b.sock"},
-	{SOCKS, "1080", "127.0.0.1:1080", ":0"},
+	{SOCKS, "1080", "localhost:1080", ":0"},
 	{SOCKS, "[::1]:1080", "[::1]:1080", ":0"},
 	{SOCKS, "/run/socks", "/run/socks", ":0"},
 }

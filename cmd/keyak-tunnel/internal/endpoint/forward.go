@@ -34,9 +34,9 @@ func (f Forward) Slot() Forward {
 	case f.Listen.Port == 0 && !f.Listen.IsUnix():
 		return f // each gets a port of its own
 	case f.Mode == Reverse:
-		return Forward{Mode: Reverse, Listen: f.Listen}
+		return Forward{Mode: Reverse, Listen: f.Listen.Primary()}
 	}
-	return Forward{Mode: Local, Listen: f.Listen}
+	return Forward{Mode: Local, Listen: f.Listen.Primary()}
 }
 
 // ParseForward parses spec as OpenSSH parses the option of that mode:
@@ -45,7 +45,7 @@ func (f Forward) Slot() Forward {
 //	                SOCKET:HOST:PORT        SOCKET:SOCKET
 //	SOCKS           [BIND:]PORT             SOCKET
 //
-// A field with a slash is a socket. Without BIND the listener is on loopback.
+// A field with a slash is a socket. Without BIND the listener is on Localhost.
 func ParseForward(mode Mode, spec string) (Forward, error) {
 	parts, err := fields(spec)
 	if err != nil {
@@ -67,7 +67,7 @@ func ParseForward(mode Mode, spec string) (Forward, error) {
 	case strings.Contains(parts[0], "/"):
 		f.Listen, err = parsePath(parts[0])
 	default:
-		f.Listen, err = listener(loopback, parts[0])
+		f.Listen, err = listener(Localhost, parts[0])
 	}
 	if err == nil && mode == Local {
 		err = CheckRemote(f.Target)
@@ -110,7 +110,7 @@ func CheckRemote(a Addr) error {
 // CheckRemoteListen reports whether the server can be asked to listen on a.
 // Names are ruled out so that the address in a rule is the address bound.
 func CheckRemoteListen(a Addr) error {
-	if !a.IsUnix() && a.Host != AllInterfaces && !a.IP().IsValid() {
+	if !a.IsUnix() && a.Host != AllInterfaces && !a.Primary().IP().IsValid() {
 		return errors.New("the server listens only on an IP address, localhost or *")
 	}
 	return CheckRemote(a)

@@ -10,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"sync"
 	"time"
 
@@ -79,12 +78,17 @@ func (n *Node) StartAdmin(addr endpoint.Addr, ready func() error) error {
 	if addr == (endpoint.Addr{}) {
 		return nil
 	}
-	ln, err := n.Network.Listen(addr, socket.Plain)
+	ln, err := n.Network.Listen(addr.Primary(), socket.Plain)
 	if err != nil {
 		return fmt.Errorf("admin address: %w", err)
 	}
 	n.AdminAddr = socket.Bound(addr, ln)
-	n.stopAdmin = admin.Serve(ln, n.Metrics, ready, n.Log)
+	stop := admin.Serve(ln, n.Metrics, ready, n.Log)
+	n.stopAdmin = stop
+	if second := n.ListenSecondary(addr, ln, socket.Plain); second != nil {
+		stopSecond := admin.Serve(second, n.Metrics, ready, n.Log)
+		n.stopAdmin = func() { stop(); stopSecond() }
+	}
 	n.Log.Info("admin listening", zap.Stringer("address", n.AdminAddr))
 	return nil
 }
@@ -96,13 +100,6 @@ func (n *Node) Drain(limit time.Duration) {
 	timer.Stop()
 	n.Cut(ErrStopping)
 	n.stopAdmin()
-}
-
-// Accept runs handle for each visitor to ln, until ln is closed.
-func (n *Node) Accept(ln net.Listener, handle func(net.Conn)) {
-	socket.Accept(ln, handle, func(err error) {
-		n.stalls.Log(n.Log, zap.WarnLevel, "cannot accept a connection; retrying", zap.Error(err))
-	})
 }
 
 // Reloaded reports a reload that took effect.

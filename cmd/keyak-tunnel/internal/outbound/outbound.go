@@ -3,16 +3,14 @@
 package outbound
 
 import (
-	"bufio"
 	"context"
-	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"net/url"
 	"strings"
+	"sync"
+	"time"
 
 	"golang.org/x/net/proxy"
 
@@ -20,13 +18,24 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
-const maxResponse = 16 << 10
+// passwordPause is how long a rejected password is not sent again. Proxies lock
+// an account after a few wrong tries in a short time.
+const passwordPause = 5 * time.Minute
 
-// A Proxy is a parsed proxy URL.
+const passwordAdvice = "put a valid USER:PASSWORD@ in the proxy URL"
+
+var errPassword = errors.New("the user and password were rejected")
+
+// A Proxy is a parsed proxy URL. It remembers that its password was rejected, so
+// parsing the URL again, as a reload does, allows a new try.
 type Proxy struct {
 	socks bool
 	addr  endpoint.Addr
 	auth  *proxy.Auth
+
+	mu        sync.Mutex // guards the rest
+	rejection error      // the answer to Dial until retryAt
+	retryAt   time.Time
 }
 
 // Parse parses http://, socks5:// or socks5h://[USER:PASSWORD@]HOST[:PORT].
@@ -67,6 +76,9 @@ func (p *Proxy) String() string {
 
 // Dial connects to server through the proxy. It returns the bare socket.
 func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoint.Addr) (net.Conn, error) {
+	if err := p.recentRejection(); err != nil {
+		return nil, err
+	}
 	conn, err := network.Dial(ctx, p.addr, socket.Plain)
 	if err != nil {
 		return nil, fmt.Errorf("proxy %v: %w", p, err)
@@ -77,14 +89,30 @@ func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoin
 	} else {
 		err = p.connectHTTP(conn, server)
 	}
-	if !stop() {
+	if !stop() && !errors.Is(err, errPassword) {
 		err = ctx.Err()
 	}
-	if err != nil {
-		conn.Close()
-		return nil, fmt.Errorf("proxy %v: %w", p, err)
+	if err == nil {
+		return conn, nil
 	}
-	return conn, nil
+	conn.Close()
+	err = fmt.Errorf("proxy %v: %w", p, err)
+	if errors.Is(err, errPassword) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		err = fmt.Errorf("%w (a running client tries them again after %v, or a reload)", err, passwordPause)
+		p.rejection, p.retryAt = err, time.Now().Add(passwordPause)
+	}
+	return nil, err
+}
+
+func (p *Proxy) recentRejection() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if time.Now().Before(p.retryAt) {
+		return p.rejection
+	}
+	return nil
 }
 
 // dialled hands an open connection to package proxy.
@@ -97,34 +125,9 @@ func (p *Proxy) connectSOCKS(conn net.Conn, server endpoint.Addr) error {
 	if err == nil {
 		_, err = d.Dial("tcp", server.String())
 	}
+	// Package proxy has no value for this error.
+	if err != nil && strings.HasSuffix(err.Error(), "username/password authentication failed") {
+		return fmt.Errorf("SOCKS5 authentication failed: %w; %s", errPassword, passwordAdvice)
+	}
 	return err
-}
-
-func (p *Proxy) connectHTTP(conn io.ReadWriter, server endpoint.Addr) error {
-	req := &http.Request{
-		Method: http.MethodConnect,
-		URL:    &url.URL{Opaque: server.String()},
-		Host:   server.String(),
-		Header: http.Header{"User-Agent": {"keyak-tunnel"}},
-	}
-	if p.auth != nil {
-		req.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(p.auth.User+":"+p.auth.Password)))
-	}
-	if err := req.Write(conn); err != nil {
-		return err
-	}
-	r := bufio.NewReader(io.LimitReader(conn, maxResponse))
-	resp, err := http.ReadResponse(r, req) //nolint:bodyclose // the body is the tunnel
-	if err != nil {
-		return fmt.Errorf("no HTTP answer to CONNECT: %.200q", err.Error())
-	}
-	switch code := resp.StatusCode; {
-	case code == http.StatusProxyAuthRequired:
-		return errors.New("407 Proxy Authentication Required: put a valid USER:PASSWORD@ in the proxy URL")
-	case code/100 != 2:
-		return fmt.Errorf("CONNECT to %v was answered with %d %s", server, code, http.StatusText(code))
-	case r.Buffered() > 0:
-		return fmt.Errorf("%v spoke first, which a keyak-tunnel server never does", server)
-	}
-	return nil
 }

@@ -45,6 +45,16 @@ type duplex struct {
 }
 
 var answers = map[string]string{
+	"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: x\r\n\r\nHTTP/1.1 200 OK\r\n\r\n": "",
+	"HTTP/1.1 200 OK\r\nContent-Length: -1\r\nContent-Length: 7\r\n\r\n":                              "",
+	"HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n":                                     "",
+	"HTTP/1.1 299\r\nVia: a,\r\n b\r\n\r\n":                                                           "",
+	"HTTP/1.1 101 Switching Protocols\r\n\r\n":                                                        "101",
+	strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 1e4):                                              "no HTTP answer",
+	"HTTP/1.1 200 OK\r\n": "no HTTP answer",
+	"HTTP/1.1 407 x\r\nProxy-Authenticate: Negotiate\r\nproxy-authenticate: NTLM\r\n\r\n":   "offers only Negotiate, NTLM,",
+	"HTTP/1.1 407 x\r\nProxy-Authenticate: Digest realm=\"a, Basic b\", qop = auth\r\n\r\n": "offers only Digest, and",
+	"HTTP/1.1 407 x\r\nProxy-Authenticate: NTLM, basic realm=\"a\"\r\n\r\n":                 "USER:PASSWORD@",
 	"HTTP/1.1 200 OK\r\n\r\n":                           "",
 	"HTTP/1.0 200 Connection established\nVia: x\n\n":   "",
 	"HTTP/1.1 407 x\r\n\r\n":                            "USER:PASSWORD@",

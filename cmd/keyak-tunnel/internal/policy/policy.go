@@ -50,7 +50,7 @@ func Parse(s string) (Rule, error) {
 }
 
 // ParseListen parses a rule for listen addresses, where the only name that can
-// occur is localhost.
+// occur is localhost. That allows 127.0.0.1 alone: ::1 needs a rule of its own.
 func ParseListen(s string) (Rule, error) {
 	r, err := Parse(s)
 	switch {
@@ -189,7 +189,9 @@ func (rs Rules) WorthResolving(target endpoint.Addr) bool {
 	return slices.ContainsFunc(rs, func(r Rule) bool { return r.network.IsValid() && r.hasPort(target.Port) })
 }
 
-// AllowListen reports whether a may be listened on.
+// AllowListen reports whether a may be listened on. For localhost, that speaks
+// only of the primary address.
 func (rs Rules) AllowListen(a endpoint.Addr) bool {
+	a = a.Primary()
 	return slices.ContainsFunc(rs, func(r Rule) bool { return r.matches(a, a.IP()) })
 }

@@ -214,7 +214,7 @@ func TestOddRequestsCostOnlyTheirStream(t *testing.T) {
 		session := r.rawLink(r.server(r.peer("a", anywhere)).addr)
 		for want, messages := range map[wire.Status][]wire.Message{
 			wire.Unsupported: {{Type: 99}, {Type: wire.Incoming}},
-			wire.Failed:      {{Type: wire.Connect}, {Type: wire.Connect, Address: "./s"}, {Type: wire.Listen, Address: "name.test:1"}},
+			wire.Failed:      {{Type: wire.Connect}, {Type: wire.Connect, Address: "./s"}, {Type: wire.Listen, Address: "name.test:1", Listener: 1}},
 		} {
 			for _, m := range messages {
 				_, _, err := request.Send(r.Context(), session, m)

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 
@@ -22,5 +23,32 @@ func (l balancedListener) Accept() (net.Conn, error) {
 	if err != nil || !l.isBalancer(socket.AddrPort(conn.RemoteAddr()).Addr()) {
 		return conn, err
 	}
-	return proxyproto.NewConn(conn, proxyproto.WithPolicy(proxyproto.REQUIRE)), nil
+	return &balancedConn{Conn: proxyproto.NewConn(conn, proxyproto.WithPolicy(proxyproto.REQUIRE))}, nil
+}
+
+var errHealthCheck = errors.New("a balancer's health check")
+
+// A balancedConn fails with errHealthCheck if it ends after a header in which the
+// balancer speaks for itself, and not for a client.
+type balancedConn struct {
+	*proxyproto.Conn
+	hadData bool // only the connection's one reader uses it
+}
+
+func (c *balancedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.hadData = c.hadData || n > 0
+	if err != nil && !c.hadData && c.speaksForItself() {
+		err = errHealthCheck
+	}
+	return n, err
+}
+
+func (c *balancedConn) speaksForItself() bool {
+	header := c.ProxyHeader()
+	if header == nil {
+		return false
+	}
+	// Version 1 has no LOCAL, so a check gives the connection's own addresses.
+	return header.Command.IsLocal() || socket.AddrPort(header.SourceAddr) == socket.AddrPort(c.Raw().RemoteAddr())
 }

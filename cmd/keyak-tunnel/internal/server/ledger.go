@@ -20,6 +20,7 @@ const (
 	listeners
 	links
 	requests     // streams that have not yet said what they want
+	standbys     // Listen requests that wait for their address
 	surplusLinks // links beyond the limit, kept only to say so
 )
 
@@ -35,6 +36,8 @@ func (r resource) limit(p *config.Peer) (key string, n int) {
 		return "max_links", p.MaxLinks
 	case requests:
 		return "waiting requests", p.MaxConnections + p.MaxListeners + link.SpareStreams
+	case standbys:
+		return "standbys", p.MaxListeners + link.SpareStreams
 	}
 	return "surplus links", maxSurplusLinks
 }

@@ -23,6 +23,7 @@ type serverLink struct {
 	key     channel.PublicKey
 	name    string // the peer's, when the link came up
 	streams sync.WaitGroup
+	listens listenState
 }
 
 func (s *Server) serveLink(conn *channel.Conn) {

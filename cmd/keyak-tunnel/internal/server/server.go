@@ -33,6 +33,8 @@ type Server struct {
 	// gives a key to add.
 	unknownKeys, mismatches, strangers *node.Throttle
 
+	// portsMu is held from closing a port to opening its successor, so that no
+	// other request can come between.
 	portsMu sync.Mutex
 	ports   map[endpoint.Addr]*port
 }
@@ -52,8 +54,10 @@ func Start(cfg *config.Server, env node.Env) (*Server, error) {
 		s.Shutdown()
 		return nil, err
 	}
-	for i, ln := range s.listeners {
-		s.Log.Info("listening", zap.Stringer("address", s.addrs[i]), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
+	for _, addr := range s.addrs {
+		s.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
+	}
+	for _, ln := range s.listeners {
 		s.Work.Go(func() {
 			s.Accept(ln, func(conn net.Conn) {
 				s.Work.Go(func() { s.serveLink(conn.(*channel.Conn)) })
@@ -67,12 +71,15 @@ func (s *Server) listen(addrs []endpoint.Addr) error {
 	isBalancer := func(ip netip.Addr) bool { return s.ledger.config().Balancers.Contains(ip) }
 	cfg := &channel.Config{GetConfig: s.channelConfig, HandshakeFailed: s.handshakeFailed, Logger: s.Log}
 	for _, addr := range addrs {
-		ln, err := s.Network.Listen(addr, socket.Plain)
+		ln, err := s.Network.Listen(addr.Primary(), socket.Plain)
 		if err != nil {
 			return err
 		}
 		s.addrs = append(s.addrs, socket.Bound(addr, ln))
 		s.listeners = append(s.listeners, channel.NewListener(balancedListener{ln, isBalancer}, cfg))
+		if second := s.ListenSecondary(addr, ln, socket.Plain); second != nil {
+			s.listeners = append(s.listeners, channel.NewListener(balancedListener{second, isBalancer}, cfg))
+		}
 	}
 	return nil
 }
@@ -86,6 +93,9 @@ func (s *Server) Ready() error { return context.Cause(s.Serving) }
 // Reload puts cfg in force, and cuts whatever it does not allow.
 func (s *Server) Reload(cfg *config.Server) error {
 	old := s.ledger.replace(cfg)
+	if old.SocketMode != cfg.SocketMode {
+		s.changeModes(cfg.SocketMode)
+	}
 	s.NeedsRestart("listen", !slices.Equal(old.Listen, cfg.Listen))
 	s.Reloaded(&old.Common, &cfg.Common)
 	return nil
@@ -117,6 +127,9 @@ func (s *Server) channelConfig() *channel.Config {
 }
 
 func (s *Server) handshakeFailed(remote net.Addr, err error) {
+	if errors.Is(err, errHealthCheck) {
+		return
+	}
 	from := zap.Stringer("remote", remote)
 	reason := link.Reason(err)
 	s.Metrics.LinkFailures.WithLabelValues(reason).Inc()

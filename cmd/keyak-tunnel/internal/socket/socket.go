@@ -74,12 +74,13 @@ func dialUnix(ctx context.Context, path string) (net.Conn, error) {
 	}
 }
 
-// Listen binds addr and nothing wider: 0.0.0.0 is IPv4 alone and :: is IPv6
-// alone.
+// Listen binds addr and nothing wider: 0.0.0.0 is IPv4 alone, :: is IPv6 alone,
+// and localhost is its primary address.
 func (System) Listen(addr endpoint.Addr, role Role) (net.Listener, error) {
 	if addr.IsUnix() {
 		return listenUnix(addr.Path)
 	}
+	addr = addr.Primary()
 	var lc net.ListenConfig
 	lc.SetMultipathTCP(false) // its resets and queue sizes are not TCP's
 	if role == Application {
@@ -112,6 +113,19 @@ func listenUnix(path string) (net.Listener, error) {
 		return nil, err
 	}
 	return ln, nil
+}
+
+// SetMode gives the Unix socket at addr its permissions. For a TCP address it
+// does nothing.
+func SetMode(addr endpoint.Addr, mode fs.FileMode) error {
+	if !addr.IsUnix() {
+		return nil
+	}
+	// Chmod would follow a symbolic link that has taken the socket's place.
+	if info, err := os.Lstat(addr.Path); err == nil && info.Mode().Type() != fs.ModeSocket {
+		return fmt.Errorf("%s is no longer a socket", addr.Path)
+	}
+	return os.Chmod(addr.Path, mode)
 }
 
 // removeStale removes path only if it is a socket that nobody listens on.
@@ -182,10 +196,10 @@ func CloseOutput(f *os.File) error {
 	return f.Close()
 }
 
-// Bound returns the address that ln was asked for, with the port that it got.
+// Bound returns the primary address that ln was asked for, with the port that it got.
 func Bound(asked endpoint.Addr, ln net.Listener) endpoint.Addr {
 	asked.Port = AddrPort(ln.Addr()).Port()
-	return asked
+	return asked.Primary()
 }
 
 // Connected reports false for a TCP connection that has wholly ended, by a

@@ -1,5 +1,6 @@
-// Package socks is the server's half of SOCKS5 CONNECT without authentication
-// (RFC 1928). It only parses and answers; the caller makes the connection.
+// Package socks is the server's half of CONNECT without authentication, in SOCKS5
+// (RFC 1928), SOCKS4 and SOCKS4a.
+// It only parses and answers; the caller makes the connection.
 package socks
 
 import (
@@ -14,7 +15,8 @@ import (
 )
 
 const (
-	version = 5
+	version4 = 4
+	version5 = 5
 
 	methodNone         = 0
 	methodUnacceptable = 0xff
@@ -41,19 +43,40 @@ const (
 	badAddressType     Code = 8
 )
 
-// ReadRequest greets the application and returns the target that it asks for,
-// reading no byte beyond the request. After a nil error the caller must Reply;
-// after any other, the application has had what answer there is.
-func ReadRequest(conn io.ReadWriter) (endpoint.Addr, error) {
+// A Request is an application's wish to be connected.
+type Request struct {
+	Target  endpoint.Addr
+	version byte
+}
+
+// ReadRequest greets the application and returns what it asks for, reading no
+// byte beyond the request. After a nil error the caller must Reply; after any
+// other, the application has had what answer there is.
+func ReadRequest(conn io.ReadWriter) (Request, error) {
+	first, err := read(conn, 1)
+	if err != nil {
+		return Request{}, err
+	}
+	r := Request{version: first[0]}
+	switch r.version {
+	case version4:
+		return r.readVersion4(conn)
+	case version5:
+		return r.readVersion5(conn)
+	}
+	return Request{}, errors.New("the application does not speak SOCKS: set its proxy to socks5h://, not HTTP")
+}
+
+func (r Request) readVersion5(conn io.ReadWriter) (Request, error) {
 	if err := greet(conn); err != nil {
-		return endpoint.Addr{}, err
+		return Request{}, err
 	}
 	head, err := read(conn, 4)
 	if err != nil {
-		return endpoint.Addr{}, err
+		return Request{}, err
 	}
-	if head[0] != version {
-		return reject(conn, GeneralFailure, errors.New("malformed SOCKS5 request"))
+	if head[0] != version5 {
+		return r.reject(conn, GeneralFailure, errors.New("malformed SOCKS5 request"))
 	}
 	var raw []byte
 	switch head[3] {
@@ -64,17 +87,17 @@ func ReadRequest(conn io.ReadWriter) (endpoint.Addr, error) {
 	case addressName:
 		raw, err = readCounted(conn)
 	default:
-		return reject(conn, badAddressType, fmt.Errorf("unknown SOCKS5 address type %d", head[3]))
+		return r.reject(conn, badAddressType, fmt.Errorf("unknown SOCKS5 address type %d", head[3]))
 	}
 	if err != nil {
-		return endpoint.Addr{}, err
+		return Request{}, err
 	}
 	port, err := read(conn, 2)
 	if err != nil {
-		return endpoint.Addr{}, err
+		return Request{}, err
 	}
 	if head[1] != commandConnect {
-		return reject(conn, badCommand, fmt.Errorf("SOCKS5 command %d is not supported, only CONNECT", head[1]))
+		return r.reject(conn, badCommand, fmt.Errorf("SOCKS5 command %d is not supported, only CONNECT", head[1]))
 	}
 
 	host := string(raw)
@@ -82,52 +105,53 @@ func ReadRequest(conn io.ReadWriter) (endpoint.Addr, error) {
 		ip, _ := netip.AddrFromSlice(raw)
 		host = ip.String()
 	}
-	target := endpoint.Addr{Port: binary.BigEndian.Uint16(port)}
-	if target.Host, err = endpoint.ParseHost(host); err != nil {
-		return reject(conn, HostUnreachable, err)
+	return r.withTarget(conn, host, port)
+}
+
+func (r Request) withTarget(conn io.Writer, host string, port []byte) (_ Request, err error) {
+	r.Target.Port = binary.BigEndian.Uint16(port)
+	if r.Target.Host, err = endpoint.ParseHost(host); err != nil {
+		return r.reject(conn, HostUnreachable, err)
 	}
-	if target.Port == 0 {
-		return reject(conn, ConnectionRefused, errors.New("nothing can connect to port 0"))
+	if r.Target.Port == 0 {
+		return r.reject(conn, ConnectionRefused, errors.New("nothing can connect to port 0"))
 	}
-	return target, nil
+	return r, nil
 }
 
 // Reply answers a request. The bound address is left as zeros: it belongs to
 // the far network, and CONNECT has no use for it.
-func Reply(w io.Writer, code Code) error {
-	_, err := w.Write([]byte{version, byte(code), 0, addressIPv4, 0, 0, 0, 0, 0, 0})
+func (r Request) Reply(w io.Writer, code Code) error {
+	reply := []byte{version5, byte(code), 0, addressIPv4, 0, 0, 0, 0, 0, 0}
+	if r.version == version4 {
+		reply = version4Reply(code)
+	}
+	_, err := w.Write(reply)
 	return err
 }
 
 func greet(conn io.ReadWriter) error {
-	first, err := read(conn, 1)
-	if err != nil {
-		return err
-	}
-	if first[0] != version {
-		return errors.New("the application does not speak SOCKS5: set its proxy to socks5h://, not SOCKS4 or HTTP")
-	}
 	methods, err := readCounted(conn)
 	if err != nil {
 		return err
 	}
 	if !slices.Contains(methods, methodNone) {
-		_, _ = conn.Write([]byte{version, methodUnacceptable})
+		_, _ = conn.Write([]byte{version5, methodUnacceptable})
 		return errors.New("the application insists on SOCKS5 authentication: remove its proxy user and password")
 	}
-	_, err = conn.Write([]byte{version, methodNone})
+	_, err = conn.Write([]byte{version5, methodNone})
 	return err
 }
 
-func reject(w io.Writer, code Code, why error) (endpoint.Addr, error) {
-	_ = Reply(w, code) // why is the better news
-	return endpoint.Addr{}, why
+func (r Request) reject(w io.Writer, code Code, why error) (Request, error) {
+	_ = r.Reply(w, code) // why is the better news
+	return Request{}, why
 }
 
 func read(r io.Reader, n int) ([]byte, error) {
 	b := make([]byte, n)
 	if _, err := io.ReadFull(r, b); err != nil {
-		return nil, fmt.Errorf("reading the SOCKS5 request: %w", err)
+		return nil, fmt.Errorf("reading the SOCKS request: %w", err)
 	}
 	return b, nil
 }

@@ -24,7 +24,12 @@ var cases = []struct{ name, in, target, fault, answer string }{
 	{"BIND", hello + "\x05\x02\x00\x03\x01a\x00\x50", "", "only CONNECT", welcome + "\x05\x07"},
 	{"address type", hello + "\x05\x01\x00\x09", "", "address type", welcome + "\x05\x08"},
 	{"password only", "\x05\x01\x02", "", "authentication", "\x05\xff"},
-	{"SOCKS4", "\x04\x01", "", "socks5h://", ""},
+	{"SOCKS4", "\x04\x01\x00\x50\x0a\x00\x00\x01me\x00", "10.0.0.1:80", "", ""},
+	{"SOCKS4a", "\x04\x01\x00\x50\x00\x00\x00\x07\x00DB\x00", "db:80", "", ""},
+	{"SOCKS4a with an IPv6 address", "\x04\x01\x00\x50\x00\x00\x00\x01\x00::1\x00", "[::1]:80", "", ""},
+	{"SOCKS4a with a path", "\x04\x01\x00\x50\x00\x00\x00\x01\x00/a\x00", "", "host name", "\x00\x5b"},
+	{"SOCKS4 BIND", "\x04\x02\x00\x50\x0a\x00\x00\x01\x00", "", "only CONNECT", "\x00\x5b"},
+	{"SOCKS4 with an endless user", "\x04\x01\x00\x50\x0a\x00\x00\x01" + strings.Repeat("u", 256), "", "longer than", "\x00\x5b"},
 	{"HTTP", "CONNECT a:1 HTTP/1.1\r\n", "", "socks5h://", ""},
 }
 
@@ -32,7 +37,8 @@ func TestRequests(t *testing.T) {
 	for _, tt := range cases {
 		t.Run(tt.name, func(t *testing.T) {
 			in, out := bytes.NewBufferString(tt.in+"data"), new(bytes.Buffer)
-			target, err := ReadRequest(duplex{in, out})
+			req, err := ReadRequest(duplex{in, out})
+			target := req.Target
 			if !strings.HasPrefix(out.String(), tt.answer) {
 				t.Errorf("answered %q, want %q", out, tt.answer)
 			}
@@ -52,7 +58,8 @@ func FuzzReadRequest(f *testing.F) {
 		f.Add([]byte(tt.in))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		target, err := ReadRequest(duplex{bytes.NewReader(data), io.Discard})
+		req, err := ReadRequest(duplex{bytes.NewReader(data), io.Discard})
+		target := req.Target
 		if err != nil {
 			return
 		}

@@ -42,6 +42,7 @@ const (
 	tagSource      = 5
 	tagDestination = 6
 	tagTakeOver    = 7
+	tagStandBy     = 8
 
 	critical = 0x80
 )
@@ -57,6 +58,7 @@ type Message struct {
 	Source      netip.AddrPort
 	Destination netip.AddrPort
 	TakeOver    bool // displace another link of the same key
+	StandBy     bool // wait for another link of the same key to give the address up
 }
 
 // Errors that Read returns for bytes that arrived but cannot be used.
@@ -92,6 +94,9 @@ func Write(w io.Writer, m Message) error {
 	}
 	if m.TakeOver {
 		add(tagTakeOver, nil)
+	}
+	if m.StandBy {
+		add(tagStandBy, nil)
 	}
 	size := len(b) - headerSize
 	if size > maxBody {
@@ -176,6 +181,9 @@ func (m *Message) set(tag byte, v []byte) bool {
 		return m.Destination.IsValid()
 	case tagTakeOver:
 		m.TakeOver = true
+		return len(v) == 0
+	case tagStandBy:
+		m.StandBy = true
 		return len(v) == 0
 	}
 	return true

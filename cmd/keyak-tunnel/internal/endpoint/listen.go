@@ -1,0 +1,33 @@
+package endpoint
+
+const ipv4Loopback, ipv6Loopback = "127.0.0.1", "::1"
+
+// Primary returns the address that a listener on a cannot do without. That is a
+// itself, or 127.0.0.1 for Localhost.
+func (a Addr) Primary() Addr {
+	if a.Host == Localhost {
+		a.Host = ipv4Loopback
+	}
+	return a
+}
+
+// Secondary returns the address that a listener on Localhost also takes if it
+// can. No other has one.
+func (a Addr) Secondary() (_ Addr, ok bool) {
+	return Addr{Host: ipv6Loopback, Port: a.Port}, a.Host == Localhost
+}
+
+// Covers reports whether a listener on a takes the connections to b. Of
+// Localhost, only the primary address counts.
+func (a Addr) Covers(b Addr) bool {
+	a, b = a.Primary(), b.Primary()
+	switch {
+	case a.IsUnix() || b.IsUnix():
+		return a == b
+	case a.Port == 0 || a.Port != b.Port:
+		return false
+	case a.IP().IsUnspecified():
+		return a.IP().BitLen() == b.IP().BitLen()
+	}
+	return a.Host == AllInterfaces || a == b
+}
