@@ -129,12 +129,12 @@ func (g sha3) blocks() {
 	}
 	for _, op := range operations {
 		g.line("\n%s:", op)
-		for i := 0; i < op.rate(); i += 2 {
-			g.tile(op, i, min(2, op.rate()-i))
+		for i := 0; i < op.rate(lake); i += 2 {
+			g.tile(op, i, min(2, op.rate(lake)-i))
 		}
 		g.op("SUB $1, %s", rN)
 		g.op("CBZ %s, done", rN)
-		g.op("MOVD $%#x, %s", op.offsets(), rTemp)
+		g.op("MOVD $%#x, %s", op.offsets(lake), rTemp)
 		g.op("VDUP %s, %s", rTemp, spare0.lanes())
 		g.xor(spare0, g.home[offsetsLane], g.home[offsetsLane])
 		g.op("ADD %s, %s", rStride, rIn)
@@ -149,7 +149,7 @@ func (g sha3) tile(op operation, i, n int) {
 	byPiston, byLane, result := [2]neon{spare0, spare1}, [2]neon{parities, parities + 1}, [2]neon{parities + 2, parities + 3}
 	move := [...]string{1: "FMOVD", 2: "FMOVQ"}[n]
 	for piston, v := range byPiston {
-		g.op("%s %d(%s), F%d", move, 8*(piston*op.rate()+i), rIn, v)
+		g.op("%s %d(%s), F%d", move, 8*(piston*op.rate(lake)+i), rIn, v)
 	}
 	g.transpose(byLane[:n], byPiston)
 	for j, x := range byLane[:n] {
@@ -167,7 +167,7 @@ func (g sha3) tile(op operation, i, n int) {
 	}
 	g.transpose(byPiston[:], result)
 	for piston, v := range byPiston {
-		g.op("%s F%d, %d(%s)", move, v, 8*(piston*op.rate()+i), rOut)
+		g.op("%s F%d, %d(%s)", move, v, 8*(piston*op.rate(lake)+i), rOut)
 	}
 }
 

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/mmcloughlin/avo/attr"
 	"github.com/mmcloughlin/avo/build"
 	"github.com/mmcloughlin/avo/operand"
@@ -14,40 +16,47 @@ type avx2 struct {
 	byteRotation map[int]operand.Mem // VPSHUFB patterns, by distance in bits
 }
 
-const (
-	ymmSize        = 32
-	scratchVectors = lanes + 5 // a state, and θ's effect on each column
-)
+const scratchVectors = lanes + 5 // a state, and θ's effect on each column
 
-func newAVX2(ctx *build.Context) *x86 {
-	g := &avx2{x86: &x86{Context: ctx, name: "AVX2x4", ways: 4}, byteRotation: map[int]operand.Mem{}}
+func newAVX2(ctx *build.Context, ways int, byteRotation map[int]operand.Mem) *x86 {
+	g := &avx2{x86: &x86{writer: writer{Context: ctx, name: fmt.Sprint("AVX2x", ways)}, ways: ways}, byteRotation: byteRotation}
 	for v := range vec(16) {
 		g.release(v)
-	}
-	table := g.StaticGlobal("byteRotations")
-	g.DataAttributes(attr.RODATA | attr.NOPTR)
-	for i, distance := range []int{8, 56} {
-		g.byteRotation[distance] = table.Offset(i * ymmSize)
-		for piston := range g.ways {
-			var pattern uint64
-			for j := range 8 {
-				pattern |= uint64(piston%2*8+(j+8-distance/8)%8) << (8 * j)
-			}
-			g.AppendDatum(operand.U64(pattern))
-		}
 	}
 	g.isa = g
 	return g.x86
 }
 
+// byteRotations writes the VPSHUFB patterns that rotate each of four lanes by
+// whole bytes, and returns them by distance in bits.
+func byteRotations(ctx *build.Context) map[int]operand.Mem {
+	const ways = 4
+	table, patterns := ctx.StaticGlobal("byteRotations"), map[int]operand.Mem{}
+	ctx.DataAttributes(attr.RODATA | attr.NOPTR)
+	for i, distance := range []int{8, 56} {
+		patterns[distance] = table.Offset(8 * ways * i)
+		for piston := range ways {
+			var pattern uint64
+			for j := range 8 {
+				pattern |= uint64(piston%2*8+(j+8-distance/8)%8) << (8 * j)
+			}
+			ctx.AppendDatum(operand.U64(pattern))
+		}
+	}
+	return patterns
+}
+
+// size returns the number of bytes in a vector.
+func (g *avx2) size() int { return 8 * g.ways }
+
 func (g *avx2) lane(i int) operand.Op { return g.stored(i) }
 
-func (g *avx2) savedEffect(x int) operand.Mem { return g.scratch.Offset((lanes + x) * ymmSize) }
+func (g *avx2) savedEffect(x int) operand.Mem { return g.scratch.Offset((lanes + x) * g.size()) }
 
 func (g *avx2) enter() {
 	aligned := g.GP64()
-	g.LEAQ(g.AllocLocal((scratchVectors+1)*ymmSize).Offset(ymmSize-1), aligned)
-	g.ANDQ(operand.I8(-ymmSize), aligned)
+	g.LEAQ(g.AllocLocal((scratchVectors+1)*g.size()).Offset(g.size()-1), aligned)
+	g.ANDQ(operand.I8(-g.size()), aligned)
 	g.scratch = operand.Mem{Base: aligned}
 }
 
@@ -56,9 +65,26 @@ func (g *avx2) leave() {
 	zero := g.take()
 	g.xor(g.reg(zero), g.reg(zero), g.reg(zero))
 	for i := range scratchVectors {
-		g.move(g.reg(zero), g.scratch.Offset(i*ymmSize))
+		g.move(g.reg(zero), g.scratch.Offset(i*g.size()))
 	}
 	g.release(zero)
+}
+
+// spill uses the copy on the stack, which lasts only until the next permutation.
+// That is enough, since the chaining values of four pistons fit in one block.
+func (g *avx2) spill(i int) operand.Mem {
+	v, to := g.take(), g.scratch.Offset(i*g.size())
+	g.move(g.lane(i), g.reg(v))
+	g.move(g.reg(v), to)
+	g.release(v)
+	return to
+}
+
+func (g *avx2) addToAll(from operand.Mem, i int) {
+	v := g.take()
+	g.VPBROADCASTQ(from, g.reg(v))
+	g.addToLane(v, i)
+	g.release(v)
 }
 
 // permute carries the parities from each round to the next, and so sums the
@@ -129,7 +155,7 @@ func (g *avx2) rhoPi(in operand.Mem, y int, d *[5]vec) (b [5]vec) {
 		} else {
 			g.move(g.savedEffect(from%5), g.reg(effect))
 		}
-		g.xor(in.Offset(from*ymmSize), g.reg(effect), g.reg(b[x]))
+		g.xor(in.Offset(from*g.size()), g.reg(effect), g.reg(b[x]))
 		if rho[from] != 0 {
 			g.rotate(rho[from]%64, b[x], b[x])
 		}
@@ -153,7 +179,7 @@ func (g *avx2) chi(out operand.Mem, y int, b, c [5]vec, rc operand.Mem) {
 			g.VPBROADCASTQ(rc, g.reg(t))
 			g.xor(g.reg(t), result, result)
 		}
-		g.move(result, out.Offset(lane(x, y)*ymmSize))
+		g.move(result, out.Offset(lane(x, y)*g.size()))
 		if y != 0 {
 			g.xor(result, g.reg(c[x]), g.reg(c[x]))
 		}

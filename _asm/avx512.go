@@ -24,7 +24,7 @@ const (
 )
 
 func newAVX512(ctx *build.Context, ways int) *x86 {
-	g := avx512{x86: &x86{Context: ctx, name: fmt.Sprint("AVX512x", ways), ways: ways, evex: true}}
+	g := avx512{x86: &x86{writer: writer{Context: ctx, name: fmt.Sprint("AVX512x", ways)}, ways: ways, evex: true}}
 	const spares = 32 - lanes
 	for v := range vec(spares) {
 		g.release(v)
@@ -53,6 +53,13 @@ func (g avx512) leave() {
 		g.moveLane(g.lane(i), g.stored(i))
 	}
 }
+
+func (g avx512) spill(i int) operand.Mem {
+	g.moveLane(g.lane(i), g.stored(i))
+	return g.stored(i)
+}
+
+func (g avx512) addToAll(from operand.Mem, i int) { g.VPXORQ_BCST(from, g.lane(i), g.lane(i)) }
 
 // moveLane loads or stores one lane of every piston.
 func (g *x86) moveLane(from, to operand.Op) {

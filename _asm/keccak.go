@@ -66,9 +66,18 @@ const (
 	offsetsLane = absorbLanes // holds the four fragment offsets
 )
 
+// sizes are those of the named instances of one width: a lane in bytes, and the
+// others in lanes. Ra is absorbLanes at both widths.
+type sizes struct{ lane, squeeze, chain int }
+
+var (
+	lake  = sizes{lane: 8, squeeze: squeezeLanes, chain: chainLanes}
+	river = sizes{lane: 4, squeeze: 17, chain: 8}
+)
+
 // offsets returns the lane that records a block's fragments, given in lanes.
-func offsets(eom, cryptEnd, injectStart, injectEnd int) uint64 {
-	return 8 * uint64(eom|cryptEnd<<8|injectStart<<16|injectEnd<<24)
+func (s sizes) offsets(eom, cryptEnd, injectStart, injectEnd int) uint64 {
+	return uint64(s.lane) * uint64(eom|cryptEnd<<8|injectStart<<16|injectEnd<<24)
 }
 
 // noTag is the EOM offset of a piston from which no tag is taken.
@@ -89,19 +98,19 @@ var operations = [...]operation{wrap, unwrap, absorb}
 func (op operation) String() string { return [...]string{"wrap", "unwrap", "absorb"}[op] }
 
 // rate returns the number of lanes that each piston takes from a whole block.
-func (op operation) rate() int {
+func (op operation) rate(s sizes) int {
 	if op == absorb {
 		return absorbLanes
 	}
-	return squeezeLanes
+	return s.squeeze
 }
 
 // offsets returns the offsets of a whole block that is not a message's last.
-func (op operation) offsets() uint64 {
+func (op operation) offsets(s sizes) uint64 {
 	if op == absorb {
-		return offsets(0, 0, 0, absorbLanes)
+		return s.offsets(0, 0, 0, absorbLanes)
 	}
-	return offsets(0, squeezeLanes, squeezeLanes, squeezeLanes)
+	return s.offsets(0, s.squeeze, s.squeeze, s.squeeze)
 }
 
 func rowComment(steps string, y int) string { return fmt.Sprintf("%s, row %d", steps, y) }

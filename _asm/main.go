@@ -4,8 +4,9 @@
 //	go run -C _asm .
 //
 // keccak.go holds what all the kernels share. Each of avx512.go, avx2.go,
-// arm64.go and portable.go writes the round for one kind of processor;
-// amd64.go and transpose.go put the first two into loops over Keyak's blocks.
+// bmi.go, arm64.go and portable.go writes the round for one kind of processor.
+// vector.go and transpose.go put the first two into loops over Keyak's blocks,
+// and amd64.go gathers the first three into one file.
 package main
 
 import (

@@ -23,9 +23,15 @@ const (
 	chachaName = "Go ChaCha20-Poly1305"
 )
 
+var oceanOnAVX2 = onKernel(keyak.Ocean, kernel.AVX2x4)
+
 func cipherRows() []row {
 	long := func(name string, ours cipherMaker) row {
 		return row{name: name + " wrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, ours: sealing(ours), theirs: sealing(gcm)}
+	}
+	shareOfOcean := func(name string, ours cipherMaker) row {
+		return row{name: name + " without AVX-512, 64 KiB", peer: "Ocean on AVX2", unit: megabytesPerSecond,
+			ours: sealing(ours), theirs: sealing(oceanOnAVX2)}
 	}
 	lunar := long("Lunar", fastest(keyak.Lunar))
 	lunar.headline = "Lunar Keyak, 64 KiB messages"
@@ -36,12 +42,17 @@ func cipherRows() []row {
 		long("Sea", fastest(keyak.Sea)),
 		long("Lake", fastest(keyak.Lake)),
 		{name: "Ocean without AVX-512, 64 KiB", peer: chachaName, unit: megabytesPerSecond,
-			ours: sealing(onKernel(keyak.Ocean, kernel.AVX2x4)), theirs: sealing(chacha)},
+			ours: sealing(oceanOnAVX2), theirs: sealing(chacha)},
 		{name: "Lunar wrap, 64 bytes", peer: "four 8-way permutations", unit: nanoseconds,
 			ours: sealingShort(fastest(keyak.Lunar)), theirs: func(*env) (trial, error) {
 				shape := shapeOf(keyak.Lunar)
 				return duration(time.Nanosecond, permutations(kernel.Best(shape), shape, 4)), nil
 			}},
+		shareOfOcean("Sea", onKernel(keyak.Sea, kernel.AVX2x2)),
+		shareOfOcean("Lake", onKernel(keyak.Lake, kernel.BMI1600)),
+		shareOfOcean("River", onKernel(keyak.River, kernel.BMI800)),
+		{name: "Ocean on AVX2, 64 bytes", peer: "2.5 of its blocks in bulk", unit: nanoseconds,
+			ours: sealingShort(oceanOnAVX2), theirs: bulkTime(oceanOnAVX2, 2.5*float64(blockSize(keyak.Ocean)))},
 	}
 }
 
@@ -50,7 +61,7 @@ func cipherLosses() []row {
 		return row{name: name + ", 64 KiB", peer: peer, unit: megabytesPerSecond, ours: sealing(ours), theirs: sealing(theirs)}
 	}
 	return []row{
-		long("Ocean on AVX2", gcmName, onKernel(keyak.Ocean, kernel.AVX2x4), gcm),
+		long("Ocean on AVX2", gcmName, oceanOnAVX2, gcm),
 		long("Lake in plain Go", gcmName, onKernel(keyak.Lake, kernel.Go), gcm),
 		long("River", gcmName, fastest(keyak.River), gcm),
 		{name: "Lunar, a 64-byte message", peer: gcmName, unit: nanoseconds, ours: sealingShort(fastest(keyak.Lunar)), theirs: sealingShort(gcm)},
@@ -60,14 +71,13 @@ func cipherLosses() []row {
 // kernelRows gives each kernel that this machine has as a share of its limit.
 func kernelRows() (rows []row) {
 	for _, in := range keyak.Fastest() {
-		shape, p := shapeOf(in), in.Params()
-		blockSize := p.Pistons * (p.Width - p.Capacity) / 8
+		shape := shapeOf(in)
 		for _, k := range kernel.Available(shape) {
-			if k.Ways() == p.Pistons {
+			if k.Ways() == shape.Pistons {
 				rows = append(rows, row{
 					name: fmt.Sprintf("%v on %v", in, k), peer: "its bare permutation", unit: megabytesPerSecond,
 					ours:   sealing(onKernel(in, k)),
-					theirs: func(*env) (trial, error) { return throughput(16*blockSize, permutations(k, shape, 16)), nil },
+					theirs: func(*env) (trial, error) { return throughput(16*blockSize(in), permutations(k, shape, 16)), nil },
 				})
 			}
 		}
@@ -78,6 +88,12 @@ func kernelRows() (rows []row) {
 func shapeOf(in keyak.Instance) kernel.Shape {
 	p := in.Params()
 	return kernel.Shape{Width: p.Width, Rounds: p.Rounds, Pistons: p.Pistons}
+}
+
+// blockSize returns the bytes of plaintext in a block of a named instance.
+func blockSize(in keyak.Instance) int {
+	p := in.Params()
+	return p.Pistons * (p.Width - p.Capacity) / 8
 }
 
 func permutations(k kernel.Kernel, shape kernel.Shape, n int) func() error {
@@ -160,6 +176,17 @@ func sealingShort(maker cipherMaker) contender {
 	return func(*env) (trial, error) {
 		op, err := sealOp(maker, shortMessage)
 		return duration(time.Nanosecond, op), err
+	}
+}
+
+// bulkTime gives the nanoseconds that size bytes take as part of a long message.
+func bulkTime(maker cipherMaker, size float64) contender {
+	return func(*env) (trial, error) {
+		op, err := sealOp(maker, longMessage)
+		return func(length time.Duration) (float64, error) {
+			each, err := secondsEach(length, op)
+			return each * 1e9 * size / longMessage, err
+		}, err
 	}
 }
 

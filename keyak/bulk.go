@@ -3,12 +3,12 @@ package keyak
 import "github.com/keyaknet/keyaknet/internal/kernel"
 
 // This file holds the engine's shortcuts. Each hands a sequence of the paper's
-// steps to a vector kernel, which keeps the state in registers between them. A
+// steps to an assembly kernel, which takes them all in one call. A
 // shortcut may always decline, and the motorist then takes the steps one by one.
 
-// suitKernels reports whether these are the sizes that the kernels have built in.
-func (s sizes) suitKernels() bool {
-	return s.squeeze == kernel.SqueezeRate && s.absorb == kernel.AbsorbRate && s.chain == kernel.ChainSize
+// suit reports whether these are the sizes that the state's kernel has built in.
+func (s sizes) suit(state *kernel.State) bool {
+	return state.Sizes() == kernel.Sizes{Squeeze: s.squeeze, Absorb: s.absorb, Chain: s.chain}
 }
 
 // cryptBlocks is spark and crypt, repeated for whole blocks of in with an

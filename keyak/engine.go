@@ -24,8 +24,8 @@ type engine struct {
 
 // newEngine returns an engine whose state lives in buf, which must be zero.
 func newEngine(p Params, k kernel.Kernel, buf []byte) engine {
-	size := p.sizes()
-	return engine{state: kernel.NewState(k, p.shape(), buf), size: size, pistons: p.Pistons, bulk: size.suitKernels()}
+	state, size := kernel.NewState(k, p.shape(), buf), p.sizes()
+	return engine{state: state, size: size, pistons: p.Pistons, bulk: size.suit(&state)}
 }
 
 func (e *engine) piston(i int) piston {

@@ -19,9 +19,12 @@ var unnamed = []Instance{
 	must(NewInstance(Params{Width: 800, Rounds: 3, Pistons: 1, Capacity: 256, TagBits: 544})), // the tag fills Rs
 	must(NewInstance(Params{Width: 1600, Rounds: 5, Pistons: 9, Capacity: 768, TagBits: 136})),
 	must(NewInstance(Params{Width: 1600, Rounds: 12, Pistons: 8, Capacity: 120, TagBits: 1472})),
-	// These two have the rates of the named ones, and so reach the bulk loops.
+	// These have the rates of the named ones, and so reach the bulk loops.
 	must(NewInstance(Params{Width: 1600, Rounds: 8, Pistons: 6, Capacity: 200, TagBits: 104})),
 	must(NewInstance(Params{Width: 1600, Rounds: 4, Pistons: 4, Capacity: 256, TagBits: 1344})),
+	must(NewInstance(Params{Width: 1600, Rounds: 6, Pistons: 2, Capacity: 256, TagBits: 64})),
+	must(NewInstance(Params{Width: 800, Rounds: 2, Pistons: 1, Capacity: 256, TagBits: 544})),
+	must(NewInstance(Params{Width: 800, Rounds: 6, Pistons: 3, Capacity: 232, TagBits: 104})),
 }
 
 func must[T any](v T, err error) T {

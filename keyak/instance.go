@@ -70,8 +70,9 @@ func (in Instance) Params() Params {
 }
 
 // Kernel names the code that runs the instance on this CPU: "avx512x1",
-// "avx512x2", "avx512x4", "avx512x8", "avx2x4", "sha3x2" or "go". The number
-// after the x is how many pistons it permutes at once.
+// "avx512x2", "avx512x4", "avx512x8", "avx2x2", "avx2x4", "bmi800", "bmi1600",
+// "sha3x2" or "go". The number after the last x is how many pistons it permutes
+// at once; the others permute one.
 func (in Instance) Kernel() string { return in.kernel().String() }
 
 func (in Instance) kernel() kernel.Kernel { return kernel.Best(in.Params().shape()) }

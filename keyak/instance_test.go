@@ -105,7 +105,7 @@ func TestFastestFollowsTheKernels(t *testing.T) {
 		want []Instance
 	}{
 		{[5]int{1, 1, 2, 4, 8}, 64, []Instance{Lunar, Ocean, Sea, Lake, River}}, // AVX-512
-		{[5]int{1, 1, 1, 4, 4}, 64, []Instance{Ocean, Lunar, Lake, Sea, River}}, // AVX2
+		{[5]int{1, 1, 2, 4, 4}, 64, []Instance{Ocean, Lunar, Sea, Lake, River}}, // AVX2
 		{[5]int{1, 1, 2, 2, 2}, 64, []Instance{Sea, Ocean, Lunar, Lake, River}}, // SHA-3
 		{[5]int{1, 1, 1, 1, 1}, 64, []Instance{Lake, Sea, Ocean, Lunar, River}},
 		{[5]int{1, 1, 1, 1, 1}, 32, []Instance{River, Lake, Sea, Ocean, Lunar}},

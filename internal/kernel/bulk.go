@@ -1,12 +1,20 @@
 package kernel
 
-// The sizes of Lake, Sea, Ocean and Lunar Keyak, in bytes. The functions in
-// this file have them built in, and serve no instance with other sizes.
-const (
-	SqueezeRate = 168 // Rs
-	AbsorbRate  = 192 // Ra
-	ChainSize   = 32  // c′
-)
+// Sizes are the lengths, in bytes, that the functions in this file have built
+// in. They serve no instance with other sizes.
+type Sizes struct {
+	Squeeze int // Rs
+	Absorb  int // Ra
+	Chain   int // c′
+}
+
+// Sizes returns those of the named instances of the state's width.
+func (s *State) Sizes() Sizes {
+	if s.size == 800/8 {
+		return Sizes{Squeeze: 68, Absorb: 96, Chain: 32}
+	}
+	return Sizes{Squeeze: 168, Absorb: 192, Chain: 32}
+}
 
 // An operation is what the bulk loop does with each block. The generator has
 // the same values.
@@ -30,22 +38,21 @@ const maxRounds = 64 * 12
 // be the same, but must not overlap otherwise.
 func (s *State) Crypt(out, in []byte, decrypt bool) int {
 	if decrypt {
-		return s.blocks(unwrap, SqueezeRate, out, in)
+		return s.blocks(unwrap, s.Sizes().Squeeze, out, in)
 	}
-	return s.blocks(wrap, SqueezeRate, out, in)
+	return s.blocks(wrap, s.Sizes().Squeeze, out, in)
 }
 
 // Absorb is Crypt for blocks that hold only metadata.
 func (s *State) Absorb(in []byte) int {
-	return s.blocks(absorb, AbsorbRate, in, in) // nothing is written
+	return s.blocks(absorb, s.Sizes().Absorb, in, in) // nothing is written
 }
 
 func (s *State) blocks(op operation, rate int, out, in []byte) int {
 	if s.kernel == Go {
 		return 0
 	}
-	const size = 1600 / 8
-	stride := len(s.bytes) / size * rate
+	size, stride := int(s.size), s.pistons*rate
 	if len(in) < stride {
 		return 0
 	}
@@ -65,9 +72,11 @@ func (s *State) blocks(op operation, rate int, out, in []byte) int {
 // knot, gives piston 0 the EOM offset eom and the others that of no tag, and
 // permutes. If the kernel has no such code, it does nothing and returns false.
 func (s *State) Knot(eom byte) bool {
-	if !s.kernel.isAVX512() || len(s.bytes) != s.groupSize() {
+	if !s.kernel.hasKnot() || len(s.bytes) != s.groupSize() {
 		return false
 	}
 	knotVector(s.kernel, &s.bytes[0], s.rc, uint64(eom))
 	return true
 }
+
+func (k Kernel) hasKnot() bool { return k != Go && k != SHA3x2 }

@@ -63,7 +63,7 @@ func TestNoKernelLeavesItsBuffers(t *testing.T) {
 			if faults(s.Permute) || faults(func() { s.Knot(16) }) {
 				t.Errorf("a fault in the permutation or the knot, with the guard at the end: %t", atEnd)
 			}
-			for op, rate := range rates {
+			for op, rate := range rates(shape) {
 				for _, blocks := range []int{1, 2, 5} {
 					data := noise(2, blocks*rate*shape.Pistons)
 					in, out := guarded(t, data, atEnd, readOnly), guarded(t, data, atEnd, readWrite)

@@ -5,11 +5,14 @@ import "sync/atomic"
 // A Kernel is one implementation of the permutation.
 type Kernel uint8
 
-// The kernels, from the least to the most preferred. The number is how many
-// pistons one permutes at once.
+// The kernels, from the least to the most preferred. The number after an x is
+// how many pistons one permutes at once; the scalar kernels have their width.
 const (
 	Go Kernel = iota
+	BMI800
+	BMI1600
 	SHA3x2
+	AVX2x2
 	AVX512x1
 	AVX512x2
 	AVX2x4
@@ -18,16 +21,21 @@ const (
 )
 
 var kernels = [...]struct {
-	name string
-	ways int
+	name   string
+	ways   int
+	width  int // the only one that it serves
+	unroll int // the rounds must be a multiple of this
 }{
-	Go:       {"go", 1},
-	SHA3x2:   {"sha3x2", 2},
-	AVX512x1: {"avx512x1", 1},
-	AVX512x2: {"avx512x2", 2},
-	AVX2x4:   {"avx2x4", 4},
-	AVX512x4: {"avx512x4", 4},
-	AVX512x8: {"avx512x8", 8},
+	Go:       {name: "go", ways: 1}, // serves every shape
+	BMI800:   {"bmi800", 1, 800, 2},
+	BMI1600:  {"bmi1600", 1, 1600, 2},
+	SHA3x2:   {"sha3x2", 2, 1600, 4},
+	AVX2x2:   {"avx2x2", 2, 1600, 2},
+	AVX512x1: {"avx512x1", 1, 1600, 4},
+	AVX512x2: {"avx512x2", 2, 1600, 4},
+	AVX2x4:   {"avx2x4", 4, 1600, 2},
+	AVX512x4: {"avx512x4", 4, 1600, 4},
+	AVX512x8: {"avx512x8", 8, 1600, 4},
 }
 
 func (k Kernel) String() string { return kernels[k].name }
@@ -43,14 +51,11 @@ type Shape struct {
 // Size returns the number of bytes that hold a state of this shape.
 func (s Shape) Size() int { return (s.Width + 7) / 8 * s.Pistons }
 
-// roundsPerLoop is how far the vector kernels are unrolled.
-const roundsPerLoop = 4
-
 // runs reports whether this machine can run k for the shape.
 func (k Kernel) runs(s Shape) bool {
-	return k == Go || present(k) && s.Width == 1600 &&
+	return k == Go || present(k) && s.Width == kernels[k].width &&
 		s.Pistons > 0 && s.Pistons&(k.Ways()-1) == 0 &&
-		s.Rounds > 0 && s.Rounds <= period && s.Rounds%roundsPerLoop == 0
+		s.Rounds > 0 && s.Rounds <= period && s.Rounds%kernels[k].unroll == 0
 }
 
 // Available returns the kernels that this machine can run for the shape, the

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -13,8 +14,10 @@ func onKernels(t *testing.T, rounds int, f func(*testing.T, Kernel, Shape)) {
 	t.Helper()
 	for k := range Kernel(len(kernels)) {
 		for _, groups := range []int{1, 3} {
-			if shape := (Shape{1600, rounds, groups * k.Ways()}); k.runs(shape) {
-				t.Run(fmt.Sprint(k, shape), func(t *testing.T) { f(t, k, shape) })
+			for _, width := range []int{800, 1600} {
+				if shape := (Shape{width, rounds, groups * k.Ways()}); k.runs(shape) {
+					t.Run(fmt.Sprint(k, shape), func(t *testing.T) { f(t, k, shape) })
+				}
 			}
 		}
 	}
@@ -30,11 +33,15 @@ func noise(seed byte, n int) []byte {
 type model struct {
 	pistons [][]byte
 	shape   Shape
+	Sizes
 }
+
+// namedSizes holds Rs, Ra and c′ of River and of Lake, by width.
+var namedSizes = map[int]Sizes{800: {68, 96, 32}, 1600: {168, 192, 32}}
 
 // modelOf copies the pistons out of s.
 func modelOf(s *State, shape Shape) model {
-	m := model{shape: shape}
+	m := model{shape: shape, Sizes: namedSizes[shape.Width]}
 	for i := range shape.Pistons {
 		b, stride := s.Piston(i)
 		piston := make([]byte, shape.Width/8)
@@ -83,9 +90,9 @@ func TestPermuteFollowsTheDefinition(t *testing.T) {
 		m.permute()
 		m.check(t, s)
 	}
-	for _, rounds := range []int{1, 4, 12, 24, 252} {
+	for _, rounds := range []int{1, 2, 4, 12, 22, 24, 252, 254} {
 		onKernels(t, rounds, check)
-		for _, width := range []int{200, 400, 800} {
+		for _, width := range []int{200, 400} {
 			check(t, Go, Shape{width, rounds, 3})
 		}
 	}
@@ -93,9 +100,9 @@ func TestPermuteFollowsTheDefinition(t *testing.T) {
 
 // blocks is the definition of the bulk loop.
 func (m model) blocks(op operation, rate int, in []byte) (out []byte) {
-	offsets := []byte{0, SqueezeRate, SqueezeRate, SqueezeRate}
+	offsets := []byte{0, byte(rate), byte(rate), byte(rate)}
 	if op == absorb {
-		offsets = []byte{0, 0, 0, AbsorbRate}
+		offsets = []byte{0, 0, 0, byte(rate)}
 	}
 	for len(in) > 0 {
 		m.permute()
@@ -109,13 +116,16 @@ func (m model) blocks(op operation, rate int, in []byte) (out []byte) {
 			in = in[rate:]
 		}
 		if len(in) > 0 {
-			m.xor(AbsorbRate, offsets...)
+			m.xor(m.Absorb, offsets...)
 		}
 	}
 	return out
 }
 
-var rates = map[operation]int{wrap: SqueezeRate, unwrap: SqueezeRate, absorb: AbsorbRate}
+func rates(shape Shape) map[operation]int {
+	s := namedSizes[shape.Width]
+	return map[operation]int{wrap: s.Squeeze, unwrap: s.Squeeze, absorb: s.Absorb}
+}
 
 func (s *State) do(op operation, out, in []byte) int {
 	if op == absorb {
@@ -126,7 +136,7 @@ func (s *State) do(op operation, out, in []byte) int {
 
 func TestBulkLoopFollowsTheDefinition(t *testing.T) {
 	onKernels(t, 12, func(t *testing.T, k Kernel, shape Shape) {
-		for op, rate := range rates {
+		for op, rate := range rates(shape) {
 			block := rate * shape.Pistons
 			for _, n := range []int{0, block - 1, block, 4*block - 1} {
 				s, m := newState(k, shape)
@@ -151,7 +161,7 @@ func TestOneCallDoesBoundedWork(t *testing.T) {
 	for _, rounds := range []int{12, 252} {
 		onKernels(t, rounds, func(t *testing.T, k Kernel, shape Shape) {
 			s, _ := newState(k, shape)
-			block := AbsorbRate * shape.Pistons
+			block := rates(shape)[absorb] * shape.Pistons
 			if n := s.Absorb(make([]byte, 100*block)) / block; n*rounds > maxRounds || n == 0 && k != Go {
 				t.Errorf("one call took %d blocks", n)
 			}
@@ -161,25 +171,25 @@ func TestOneCallDoesBoundedWork(t *testing.T) {
 
 func TestKnotFollowsTheDefinition(t *testing.T) {
 	onKernels(t, 12, func(t *testing.T, k Kernel, shape Shape) {
-		for _, eom := range []byte{16, SqueezeRate, 0xFF} {
+		for _, eom := range []byte{16, byte(rates(shape)[wrap]), 0xFF} {
 			s, m := newState(k, shape)
 			if s.Knot(eom) {
-				m.xor(AbsorbRate, ChainSize)
+				m.xor(m.Absorb, byte(m.Chain))
 				var chain []byte
 				m.permute()
 				for _, p := range m.pistons {
-					chain = append(chain, p[:ChainSize]...)
+					chain = append(chain, p[:m.Chain]...)
 				}
-				for fragment := range slices.Chunk(chain, AbsorbRate) {
+				for fragment := range slices.Chunk(chain, m.Absorb) {
 					m.xor(0, fragment...)
-					m.xor(AbsorbRate+3, byte(len(fragment)))
-					if len(fragment) < AbsorbRate {
-						m.xor(AbsorbRate, 0xFF)
-						m.pistons[0][AbsorbRate] ^= 0xFF ^ eom
+					m.xor(m.Absorb+3, byte(len(fragment)))
+					if len(fragment) < m.Absorb {
+						m.xor(m.Absorb, 0xFF)
+						m.pistons[0][m.Absorb] ^= 0xFF ^ eom
 					}
 					m.permute()
 				}
-			} else if k.isAVX512() && k.Ways() == shape.Pistons {
+			} else if k != Go && k != SHA3x2 && k.Ways() == shape.Pistons {
 				t.Error("the kernel declined")
 			}
 			m.check(t, s)
@@ -196,9 +206,9 @@ func TestBestIsAvailableAndForceOverridesIt(t *testing.T) {
 		}
 		for _, k := range all {
 			undo := Force(k)
-			forced, river := Best(shape), Best(Shape{800, 12, 1})
-			if undo(); forced != k || river != Go || Best(shape) != best {
-				t.Errorf("%v: forcing %v gave %v, and %v at width 800", shape, k, forced, river)
+			forced, narrow := Best(shape), Best(Shape{400, 12, 1})
+			if undo(); forced != k || narrow != Go || Best(shape) != best {
+				t.Errorf("%v: forcing %v gave %v, and %v at width 400", shape, k, forced, narrow)
 			}
 		}
 	}
@@ -210,6 +220,7 @@ func TestMisfitsPanic(t *testing.T) {
 		"short state":     func() { NewState(Go, Shape{1600, 12, 2}, buf) },
 		"too few pistons": func() { NewState(AVX512x8, Shape{1600, 12, 1}, buf) },
 		"odd rounds":      func() { NewState(AVX512x1, Shape{1600, 13, 1}, buf) },
+		"wrong width":     func() { NewState(BMI1600, Shape{800, 12, 2}, buf) },
 		"no rounds":       func() { NewState(AVX512x1, Shape{1600, 0, 1}, buf) },
 		"words, state":    func() { XORWords(buf[:71], 64, buf[:16]) },
 		"words, output":   func() { CryptWords(buf, 8, buf[:15], buf[:16], false) },
@@ -227,10 +238,10 @@ func TestMisfitsPanic(t *testing.T) {
 
 func BenchmarkPermute(b *testing.B) {
 	for k := range Kernel(len(kernels)) {
-		if shape := (Shape{1600, 12, k.Ways()}); k.runs(shape) {
+		if shape := (Shape{cmp.Or(kernels[k].width, 1600), 12, k.Ways()}); k.runs(shape) {
 			b.Run(k.String(), func(b *testing.B) {
 				s := NewState(k, shape, make([]byte, shape.Size()))
-				b.SetBytes(int64(shape.Pistons * SqueezeRate))
+				b.SetBytes(int64(shape.Pistons * s.Sizes().Squeeze))
 				for b.Loop() {
 					s.Permute()
 				}

@@ -8,11 +8,12 @@ import "encoding/binary"
 // its pistons in turn, so that one vector load fetches the same lane of them
 // all. A group of one is therefore a plain Keccak state, at any width.
 type State struct {
-	bytes  []byte
-	rc     []uint64 // a constant for each round
-	size   uint8    // of one piston, in bytes
-	ways   uint8
-	kernel Kernel
+	bytes   []byte
+	rc      []uint64 // a constant for each round
+	pistons int
+	size    uint8 // of one piston, in bytes
+	ways    uint8
+	kernel  Kernel
 }
 
 // NewState returns a state that lives in buf, which must have shape.Size()
@@ -22,7 +23,7 @@ func NewState(k Kernel, shape Shape, buf []byte) State {
 	if len(buf) != shape.Size() || shape.Width%8 != 0 || shape.Rounds < 1 || shape.Rounds > period || !k.runs(shape) {
 		panic("kernel: the state, the shape and the kernel do not fit together")
 	}
-	return State{buf, constants(shape.Width, shape.Rounds), uint8(shape.Width / 8), uint8(k.Ways()), k}
+	return State{buf, constants(shape.Width, shape.Rounds), shape.Pistons, uint8(shape.Width / 8), uint8(k.Ways()), k}
 }
 
 // Piston returns the state of piston i: its byte j is b[j/8*stride+j%8].

@@ -8,9 +8,19 @@ import "golang.org/x/sys/cpu"
 var (
 	hasAVX2   = cpu.X86.HasAVX && cpu.X86.HasAVX2
 	hasAVX512 = hasAVX2 && cpu.X86.HasAVX512 && cpu.X86.HasAVX512F && cpu.X86.HasAVX512VL
+	hasBMI    = cpu.X86.HasBMI1 && cpu.X86.HasBMI2
 )
 
-func present(k Kernel) bool { return k == AVX2x4 && hasAVX2 || k.isAVX512() && hasAVX512 }
+func present(k Kernel) bool {
+	switch k {
+	case BMI800, BMI1600:
+		return hasBMI
+	case AVX2x2, AVX2x4:
+		return hasAVX2
+	default:
+		return k.isAVX512() && hasAVX512
+	}
+}
 
 func pays(Kernel) bool { return true }
 
@@ -28,6 +38,12 @@ func permuteVector(k Kernel, state *byte, rc []uint64) {
 		permuteAVX512x2(state, rc)
 	case AVX512x1:
 		permuteAVX512x1(state, rc)
+	case AVX2x2:
+		permuteAVX2x2(state, rc)
+	case BMI1600:
+		permuteBMI1600(state, rc)
+	case BMI800:
+		permuteBMI800(state, rc)
 	default:
 		permuteAVX2x4(state, rc)
 	}
@@ -45,12 +61,18 @@ func blocksVector(k Kernel, state *byte, rc []uint64, op operation, out, in *byt
 		blocksAVX512x2(state, rc, op, out, in, n, stride)
 	case AVX512x1:
 		blocksAVX512x1(state, rc, op, out, in, n, stride)
+	case AVX2x2:
+		blocksAVX2x2(state, rc, op, out, in, n, stride)
+	case BMI1600:
+		blocksBMI1600(state, rc, op, out, in, n, stride)
+	case BMI800:
+		blocksBMI800(state, rc, op, out, in, n, stride)
 	default:
 		blocksAVX2x4(state, rc, op, out, in, n, stride)
 	}
 }
 
-// knotVector is State.Knot for an AVX-512 kernel.
+// knotVector is State.Knot for one group of pistons.
 func knotVector(k Kernel, state *byte, rc []uint64, eom uint64) {
 	switch k {
 	case AVX512x8:
@@ -59,6 +81,14 @@ func knotVector(k Kernel, state *byte, rc []uint64, eom uint64) {
 		knotAVX512x4(state, rc, eom)
 	case AVX512x2:
 		knotAVX512x2(state, rc, eom)
+	case AVX2x4:
+		knotAVX2x4(state, rc, eom)
+	case AVX2x2:
+		knotAVX2x2(state, rc, eom)
+	case BMI1600:
+		knotBMI1600(state, rc, eom)
+	case BMI800:
+		knotBMI800(state, rc, eom)
 	default:
 		knotAVX512x1(state, rc, eom)
 	}
@@ -105,3 +135,33 @@ func permuteAVX2x4(state *byte, rc []uint64)
 
 //go:noescape
 func blocksAVX2x4(state *byte, rc []uint64, op operation, out, in *byte, n, stride int)
+
+//go:noescape
+func knotAVX2x4(state *byte, rc []uint64, eom uint64)
+
+//go:noescape
+func permuteAVX2x2(state *byte, rc []uint64)
+
+//go:noescape
+func blocksAVX2x2(state *byte, rc []uint64, op operation, out, in *byte, n, stride int)
+
+//go:noescape
+func knotAVX2x2(state *byte, rc []uint64, eom uint64)
+
+//go:noescape
+func permuteBMI1600(state *byte, rc []uint64)
+
+//go:noescape
+func blocksBMI1600(state *byte, rc []uint64, op operation, out, in *byte, n, stride int)
+
+//go:noescape
+func knotBMI1600(state *byte, rc []uint64, eom uint64)
+
+//go:noescape
+func permuteBMI800(state *byte, rc []uint64)
+
+//go:noescape
+func blocksBMI800(state *byte, rc []uint64, op operation, out, in *byte, n, stride int)
+
+//go:noescape
+func knotBMI800(state *byte, rc []uint64, eom uint64)
