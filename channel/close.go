@@ -77,7 +77,7 @@ func (c *Conn) Close() error {
 
 	var err error
 	if healthy {
-		err = c.sayGoodbye(limit)
+		err = c.sendCloseRecord(limit)
 	}
 	if closeErr := c.closeTransport(); err == nil {
 		err = closeErr
@@ -94,8 +94,8 @@ func (c *Conn) Reset() error {
 	return c.Close()
 }
 
-// sayGoodbye sends the close record, if the stream is whole.
-func (c *Conn) sayGoodbye(limit deadline) error {
+// sendCloseRecord sends the close record, if the stream is whole.
+func (c *Conn) sendCloseRecord(limit deadline) error {
 	wait := closeTimeout
 	if !limit.at.IsZero() {
 		wait = min(wait, max(time.Until(limit.at), closeGrace))

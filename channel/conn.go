@@ -48,7 +48,7 @@ func Server(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, false)
 
 func newConn(conn net.Conn, cfg *Config, isClient bool) *Conn {
 	c := &Conn{transport: conn, socket: rawsock.From(rawsock.Owned{Reader: conn}), closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
-	c.out.mu = make(turn, 1)
+	c.out.mu = make(ioMutex, 1)
 	return c
 }
 

@@ -9,7 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/internal/refusal"
+	"github.com/keyaknet/keyaknet/internal/admission"
 )
 
 // Listen announces on addr, and returns a listener as [NewListener] does.
@@ -42,8 +42,8 @@ func NewListener(inner net.Listener, cfg *Config) net.Listener {
 		l.stop(err)
 		return l
 	}
-	l.lobby = newLobby(cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes))
-	l.log = refusal.Sampled(cfg.Logger)
+	l.pending = admission.NewQueue(cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes))
+	l.log = admission.Sampled(cfg.Logger)
 	go l.acceptLoop()
 	return l
 }
@@ -52,7 +52,7 @@ type listener struct {
 	inner   net.Listener
 	cfg     *Config
 	log     *zap.Logger // sampled, since strangers choose how much there is to say
-	lobby   *lobby
+	pending *admission.Queue
 	results chan acceptResult
 	ctx     context.Context // its cause is what Accept returns from then on
 	stop    context.CancelCauseFunc
@@ -95,7 +95,7 @@ func (l *listener) acceptLoop() {
 	for l.ctx.Err() == nil {
 		transport, err := l.inner.Accept()
 		switch {
-		case err == nil && l.lobby.enter(l.ctx):
+		case err == nil && l.pending.Enter(l.ctx):
 			go l.admit(transport)
 		case err == nil:
 			transport.Close()
@@ -103,7 +103,7 @@ func (l *listener) acceptLoop() {
 			l.stop(err)
 		case isShortage(err):
 			l.log.Warn("cannot accept a connection; retrying", zap.Error(err))
-			l.lobby.makeRoom(l.ctx)
+			l.pending.MakeRoom(l.ctx)
 		default:
 			l.offer(acceptResult{err: err})
 		}
@@ -121,16 +121,16 @@ func isShortage(err error) bool {
 }
 
 // admit takes one client from its first byte to Accept. It keeps its place in
-// the lobby until then, so a server that stops accepting stops shaking hands.
+// the queue until then, so a server that stops accepting stops shaking hands.
 func (l *listener) admit(transport net.Conn) {
-	defer l.lobby.leave()
+	defer l.pending.Leave()
 	conn := Server(transport, l.cfg)
 	conn.started = true
-	guest := l.lobby.watch(conn)
+	watched := l.pending.Watch(transport, func() { conn.abortHandshake(admission.ErrEvicted) })
 	unwatch := context.AfterFunc(l.ctx, func() { conn.abortHandshake(net.ErrClosed) })
-	conn.runHandshake(guest, l.log)
+	conn.runHandshake(watched, l.log)
 	unwatch()
-	guest.settle()
+	watched.Done()
 
 	switch err := conn.Handshake(); {
 	case err == nil:
@@ -141,6 +141,7 @@ func (l *listener) admit(transport net.Conn) {
 	case l.cfg.HandshakeFailed != nil:
 		l.cfg.HandshakeFailed(conn.RemoteAddr(), err)
 	default:
-		refusal.Log(l.log, conn.RemoteAddr(), err)
+		_, unknownKey := errors.AsType[*UntrustedPeerError](err)
+		admission.LogFailure(l.log, conn.RemoteAddr(), err, unknownKey)
 	}
 }

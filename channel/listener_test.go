@@ -16,7 +16,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/keyaknet/keyaknet/internal/refusal"
+	"github.com/keyaknet/keyaknet/internal/admission"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -92,7 +92,7 @@ func TestStrangersHoldNobodyUp(t *testing.T) {
 				}
 			}
 			// Strangers leave in three different seconds, and each has two messages.
-			if n := logs.Len(); n > 6*refusal.Burst+2 || logs.FilterMessage("client refused").Len() != 1 {
+			if n := logs.Len(); n > 6*admission.LogBurst+2 || logs.FilterMessage("client refused").Len() != 1 {
 				t.Errorf("%d log lines, or none with the key to add", n)
 			}
 		})
@@ -115,7 +115,7 @@ func TestReplayersMakeRoomToo(t *testing.T) {
 		for range cfg.MaxHandshakes {
 			must(network.Dial().Write(first))
 		}
-		wantPromptVisit(t, network, answeredGrace+2*lobbyRetry)
+		wantPromptVisit(t, network, admission.AnsweredGrace+2*admission.RetryInterval)
 	})
 }
 
@@ -124,7 +124,7 @@ func TestRealClientsPastTheCapAllGetIn(t *testing.T) {
 		cfg := serverConfig()
 		cfg.MaxHandshakes = 4
 		// The server's own slowness is no fault of theirs.
-		cfg.Peers, cfg.VerifyPeer = nil, func(PublicKey) error { time.Sleep(3 * silentGrace); return nil }
+		cfg.Peers, cfg.VerifyPeer = nil, func(PublicKey) error { time.Sleep(3 * admission.SilentGrace); return nil }
 		network := testnet.Listen(testnet.Link{Delay: 80 * time.Millisecond})
 		echoAll(t, NewListener(network, cfg))
 		var visits []func() error

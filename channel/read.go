@@ -64,7 +64,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 
 // WriteTo copies to w until the peer closes. It holds no buffer while it waits.
 func (c *Conn) WriteTo(w io.Writer) (int64, error) {
-	return bufpool.Drain(w, c, func() (int, error) {
+	return bufpool.CopyWhenReady(w, c, func() (int, error) {
 		if err := c.awaitHandshake(context.Background(), &c.readDeadline); err != nil {
 			return 0, err
 		}
@@ -129,7 +129,8 @@ func (c *Conn) receive() (n int, err error) {
 	return n, err
 }
 
-// Room returns where to read, so that raw can grow to the next size.
+// Room implements [rawsock.Lender]. It returns where to read, so that raw can grow
+// to the next size.
 func (in *reader) Room() []byte {
 	need, _ := in.nextSize() // awaitInput has seen any error
 	switch {
@@ -152,7 +153,8 @@ func (in *reader) Room() []byte {
 	return in.raw[len(in.raw):cap(in.raw)]
 }
 
-// Unused is called before a wait, which may last for hours.
+// Unused implements [rawsock.Lender]. The socket is about to wait, perhaps for
+// hours, so an empty buffer goes back to the pool.
 func (in *reader) Unused() {
 	if len(in.raw) == 0 {
 		in.release()

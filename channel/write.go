@@ -16,7 +16,7 @@ const recordsPerWrite = 4
 // happens next. Write therefore counts bytes when it seals them, and what the
 // transport did not take before a deadline waits in pending.
 type writer struct {
-	mu       turn // guards the rest
+	mu       ioMutex // guards the rest
 	cipher   recordCipher
 	err      error  // the transport's first fatal error
 	pending  []byte // sealed, not yet sent; lies in borrowed
@@ -25,16 +25,16 @@ type writer struct {
 	finished bool // the close record has been sealed
 }
 
-// A turn is a mutex that is held across I/O. To testing/synctest, waiting for a
+// An ioMutex is a mutex that is held across I/O. To testing/synctest, waiting for a
 // sync.Mutex is not idleness, and a program's fake clock would stand still.
-type turn chan struct{}
+type ioMutex chan struct{}
 
-func (t turn) Lock()   { t <- struct{}{} }
-func (t turn) Unlock() { <-t }
+func (m ioMutex) Lock()   { m <- struct{}{} }
+func (m ioMutex) Unlock() { <-m }
 
-func (t turn) TryLock() bool {
+func (m ioMutex) TryLock() bool {
 	select {
-	case t <- struct{}{}:
+	case m <- struct{}{}:
 		return true
 	default:
 		return false

@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc/credentials"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/internal/refusal"
+	"github.com/keyaknet/keyaknet/internal/admission"
 )
 
 const protocolName = "keyaknet"
@@ -22,7 +22,7 @@ const protocolName = "keyaknet"
 // no effect.
 func NewCredentials(cfg *channel.Config) credentials.TransportCredentials {
 	if cfg = cfg.Clone(); cfg != nil {
-		cfg.Logger = refusal.Sampled(cfg.Logger)
+		cfg.Logger = admission.Sampled(cfg.Logger)
 	}
 	return &transportCredentials{cfg: cfg}
 }
@@ -65,7 +65,8 @@ func (c *transportCredentials) report(remote net.Addr, err error) {
 	case c.cfg.HandshakeFailed != nil:
 		c.cfg.HandshakeFailed(remote, err)
 	default:
-		refusal.Log(c.cfg.Logger, remote, err)
+		_, unknownKey := errors.AsType[*channel.UntrustedPeerError](err)
+		admission.LogFailure(c.cfg.Logger, remote, err, unknownKey)
 	}
 }
 

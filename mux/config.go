@@ -3,11 +3,8 @@ package mux
 import (
 	"cmp"
 	"errors"
-	"io"
-	"math"
 	"time"
 
-	"github.com/hashicorp/yamux"
 	"go.uber.org/zap"
 )
 
@@ -52,17 +49,4 @@ func (c *Config) withDefaults() (Config, error) {
 		LinkTimeout:  cmp.Or(c.LinkTimeout, 30*time.Second),
 		Logger:       cmp.Or(c.Logger, zap.NewNop()),
 	}, nil
-}
-
-// yamuxConfig turns off yamux's timers, and opens its windows so wide that ours
-// are the only ones that count.
-func yamuxConfig() *yamux.Config {
-	const never = time.Duration(math.MaxInt64)
-	return &yamux.Config{
-		AcceptBacklog:          maxUnacknowledged,
-		KeepAliveInterval:      never,
-		ConnectionWriteTimeout: never,
-		MaxStreamWindowSize:    4 * largestWindow,
-		LogOutput:              io.Discard,
-	}
 }

@@ -28,7 +28,9 @@
 // yamux only for bytes or credit that it has seen arrive, so that yamux never
 // blocks, and all waiting happens here, under deadlines and with exact errors.
 //
-// A relay between sockets may pass yamux's buffers by, while they are empty and
-// the kernel takes the data at once (stream_splice.go, stream_pour.go). The
-// frames are the same.
+// Whatever depends on how yamux works inside is in yamux.go.
+//
+// A relay between sockets may take two shortcuts past yamux's buffers, while those
+// are empty and the kernel takes the data at once (shortcut_send.go,
+// shortcut_receive.go). The frames are the same.
 package mux

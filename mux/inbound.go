@@ -42,25 +42,6 @@ type inbound struct {
 	scratch    [headerSize]byte
 }
 
-func (in *inbound) Read(p []byte) (int, error) {
-	if len(in.head)+len(in.body) == 0 {
-		if err := in.advance(); err != nil {
-			in.session.sever(linkLost(err))
-			in.borrowed.Release()
-			in.raw, in.borrowed = nil, nil
-			return 0, err
-		}
-	}
-	n := copy(p, in.head)
-	in.head = in.head[n:]
-	// A long body skips yamux's read buffer if it comes in a call of its own.
-	if n == 0 || len(in.body) <= len(p)-n {
-		m := copy(p[n:], in.body)
-		n, in.body = n+m, in.body[m:]
-	}
-	return n, nil
-}
-
 // advance works through the peer's frames until there is one for yamux.
 func (in *inbound) advance() error {
 	s := in.session
@@ -73,7 +54,7 @@ func (in *inbound) advance() error {
 			err = errors.New("the peer keeps asking, and does not read the answers")
 		case len(s.released) > 0:
 			in.forgetOne()
-		case in.starved():
+		case in.needsInput():
 			s.mu.Unlock()
 			err = in.fill()
 			s.mu.Lock()
@@ -86,7 +67,7 @@ func (in *inbound) advance() error {
 	return err
 }
 
-func (in *inbound) starved() bool {
+func (in *inbound) needsInput() bool {
 	if in.inFrame {
 		return in.frame.kind == typeData && in.frame.length > 0 && len(in.raw) == 0
 	}
@@ -168,7 +149,7 @@ func (in *inbound) continueFrame() error {
 		if st.credit+int64(h.length) > math.MaxUint32-largestBatch {
 			return protocolError("its window credit overflows")
 		}
-		if rest := st.repay(h.length); rest > 0 {
+		if rest := st.takeDirectCredit(h.length); rest > 0 {
 			in.hand(st, header{kind: typeWindowUpdate, stream: h.stream, length: rest}, nil)
 		}
 		h.length = 0
@@ -179,9 +160,9 @@ func (in *inbound) continueFrame() error {
 	default:
 		body := in.takeBody()
 		st.window.open -= len(body)
-		s.out.dialogue.gotData(st.id)
-		s.showLife()
-		if body = st.pour(body); len(body) > 0 {
+		s.out.exchange.gotData(st.id)
+		s.pingIfQuiet()
+		if body = st.deliverDirect(body); len(body) > 0 {
 			in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)
 		}
 	}
@@ -204,53 +185,4 @@ func (in *inbound) takeBody() []byte {
 	in.raw = in.raw[len(body):]
 	in.frame.length -= uint32(len(body))
 	return body
-}
-
-// forgetOne makes yamux drop a released stream. Its only way to do that is on a
-// reset from the peer, and only an ACK frees its place among the unanswered.
-func (in *inbound) forgetOne() {
-	s := in.session
-	last := len(s.released) - 1
-	st := s.released[last]
-	s.released[last] = nil
-	s.released = s.released[:last]
-	flags := flagRST
-	if !st.acknowledged {
-		flags |= flagACK
-	}
-	in.hand(st, signal(st.id, flags), nil)
-}
-
-func (in *inbound) hand(st *Stream, h header, body []byte) {
-	in.handedTo, in.handed = st, h
-	in.head, in.body = h.appendTo(in.scratch[:0]), body
-}
-
-// commit acts on the frame that yamux has just dealt with.
-func (in *inbound) commit() error {
-	s, st, h := in.session, in.handedTo, in.handed
-	in.handedTo = nil
-	switch {
-	case st == nil:
-	case h.take(flagSYN):
-		s.mu.Unlock()
-		inner, err := s.yamux.AcceptStream() // it is there, so this does not wait
-		s.mu.Lock()
-		if err != nil {
-			return err
-		}
-		st.attach(inner)
-		s.backlog = append(s.backlog, st)
-		s.changed.Broadcast()
-	case h.take(flagACK):
-		st.acknowledged = true
-		if s.unacknowledged--; s.unacknowledged == maxUnacknowledged-1 {
-			s.changed.Broadcast()
-		}
-	case h.kind == typeData:
-		st.gotData(int(h.length))
-	case h.length > 0:
-		st.gotCredit(h.length)
-	}
-	return nil
 }

@@ -9,31 +9,31 @@ import (
 )
 
 const (
-	// beats is how many times in a LinkTimeout we ping, and look for signs of life.
-	beats = 10
+	// checksPerTimeout is how many times in a LinkTimeout we ping, and look for signs of life.
+	checksPerTimeout = 10
 
 	// While data comes in, we are never quiet for longer than this. Its sender
 	// may have a shorter LinkTimeout than ours, and its pings are stuck behind it.
 	quietLimit = time.Second
 )
 
-// watchLink returns when the session is severed, and severs it on silence.
+// watchLink returns when the session is disconnected, and disconnects it on silence.
 //
 // Any byte from the peer is a sign of life. The answer to a ping is not needed:
 // on a slow link it can queue for minutes, but each end pings unasked, and a
 // ping cannot be held up by data going the other way.
 func (s *Session) watchLink() {
-	beat := time.NewTicker(s.cfg.LinkTimeout / beats)
-	defer beat.Stop()
+	tick := time.NewTicker(s.cfg.LinkTimeout / checksPerTimeout)
+	defer tick.Stop()
 	for watch := (silence{session: s}); ; {
 		select {
-		case <-s.severed:
+		case <-s.disconnected:
 			return
-		case <-beat.C:
+		case <-tick.C:
 		}
-		// Counting beats, not time, forgives a pause of this whole process.
-		if watch.check() == beats-1 {
-			s.sever(linkLost(fmt.Errorf("nothing came from the peer for %v", s.cfg.LinkTimeout/beats*(beats-1))))
+		// Counting checks, not time, forgives a pause of this whole process.
+		if watch.check() == checksPerTimeout-1 {
+			s.disconnect(linkLost(fmt.Errorf("nothing came from the peer for %v", s.cfg.LinkTimeout/checksPerTimeout*(checksPerTimeout-1))))
 			return
 		}
 		s.mu.Lock()
@@ -41,14 +41,14 @@ func (s *Session) watchLink() {
 			s.sendPing()
 		}
 		for _, st := range s.streams {
-			st.tidy()
+			st.trimBuffer()
 		}
 		s.mu.Unlock()
 	}
 }
 
-// showLife is called when data has arrived. s.mu is held.
-func (s *Session) showLife() {
+// pingIfQuiet is called when data has arrived. s.mu is held.
+func (s *Session) pingIfQuiet() {
 	if len(s.out.queue) == 0 && time.Since(s.out.lastSent) > quietLimit {
 		s.sendPing()
 	}
@@ -99,7 +99,7 @@ func (s *Session) Ping(ctx context.Context) (time.Duration, error) {
 // clock is the session's age in microseconds, modulo 2³². It is the value of
 // our pings, so that an answer tells its own round trip.
 func (s *Session) clock() uint32 {
-	return uint32(time.Since(s.born).Microseconds() & math.MaxUint32)
+	return uint32(time.Since(s.started).Microseconds() & math.MaxUint32)
 }
 
 // sendPing returns the ping's value. s.mu is held.

@@ -56,16 +56,16 @@ type outbound struct {
 	lastBulk uint32 // the stream that last sent bulk data
 	shared   int    // how many more batches stay within sharedBatch
 
-	dialogue dialogue
+	exchange exchange
 
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
-	sending   bool             // sendLoop has taken a batch, and not yet written it
-	splicing  bool             // a stream is writing to the connection by itself
-	scratch   [headerSize]byte // for splice
-	finishing bool             // sendLoop is to end once the queue is empty
-	shut      bool             // frames are dropped
+	sending       bool             // sendLoop has taken a batch, and not yet written it
+	sendingDirect bool             // a stream is writing to the connection by itself
+	scratch       [headerSize]byte // for sendDirect
+	finishing     bool             // sendLoop is to end once the queue is empty
+	shut          bool             // frames are dropped
 }
 
 func (o *outbound) init(mu *sync.Mutex) {
@@ -109,8 +109,8 @@ func (o *outbound) admit(st *Stream, want int) int {
 	if !sparse {
 		want = min(want, o.limit/2)
 		if len(o.waiting) > 0 && o.waiting[0] != st || o.load+want > o.limit {
-			if !st.inLine {
-				st.inLine = true
+			if !st.queuedToSend {
+				st.queuedToSend = true
 				o.waiting = append(o.waiting, st)
 			}
 			return 0
@@ -127,7 +127,7 @@ func (o *outbound) admit(st *Stream, want int) int {
 
 // noteData records that st is sending data.
 func (o *outbound) noteData(st *Stream, sparse bool) {
-	o.dialogue = dialogue{stream: st.id}
+	o.exchange = exchange{stream: st.id}
 	if !sparse {
 		o.lastBulk = st.id
 	} else if st.id != o.lastBulk {
@@ -137,20 +137,20 @@ func (o *outbound) noteData(st *Stream, sparse bool) {
 
 // withdraw takes st out of the line, if it is in it.
 func (o *outbound) withdraw(st *Stream) {
-	if !st.inLine {
+	if !st.queuedToSend {
 		return
 	}
-	st.inLine = false
+	st.queuedToSend = false
 	if i := slices.Index(o.waiting, st); i > 0 {
 		o.waiting = slices.Delete(o.waiting, i, i+1)
 		return
 	}
 	o.waiting[0] = nil
 	o.waiting = o.waiting[1:]
-	o.callNext()
+	o.wakeFirst()
 }
 
-func (o *outbound) callNext() {
+func (o *outbound) wakeFirst() {
 	if len(o.waiting) > 0 && o.load < o.limit {
 		o.waiting[0].writable.wake()
 	}
@@ -158,7 +158,7 @@ func (o *outbound) callNext() {
 
 // next waits for a batch and takes it. It returns nil when no more will come.
 func (o *outbound) next() ([]byte, *bufpool.Buffer) {
-	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0 || o.splicing) {
+	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0 || o.sendingDirect) {
 		o.ready.Wait()
 	}
 	batch, borrowed := o.queue, o.borrowed
@@ -167,7 +167,7 @@ func (o *outbound) next() ([]byte, *bufpool.Buffer) {
 	o.answers = 0
 	clear(o.refused)
 	o.load = min(o.promised, o.limit/2) // leaves room for the first in line
-	o.callNext()
+	o.wakeFirst()
 	return batch, borrowed
 }
 
@@ -196,57 +196,25 @@ func (o *outbound) abandon() {
 	o.ready.Signal()
 }
 
-// Write takes frames from yamux, which writes a header and its body separately.
-func (l *link) Write(p []byte) (int, error) {
-	s, h := l.session, l.data
-	if h.length == 0 {
-		var err error
-		if h, err = parseHeader(p); err != nil {
-			return 0, err
-		}
-		if h.kind == typeData {
-			l.data = h
-			return len(p), nil
-		}
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case h.kind == typeData:
-		l.data = header{}
-		s.out.promised -= len(p)
-		s.out.queued += len(p)
-		s.out.put(h, p)
-	case h.kind != typeWindowUpdate:
-		s.out.put(h, nil)
-	case h.flags != 0:
-		if h.flags&flagSYN != 0 {
-			s.newStream(h.stream) // before any answer can arrive
-		}
-		s.out.put(signal(h.stream, h.flags), nil) // without yamux's credit
-	}
-	return len(p), nil
-}
-
 // sendLoop is the only writer of the connection that may wait for it.
 func (s *Session) sendLoop() {
 	err := s.sendBatches()
 	if err == nil {
 		half, ok := s.conn.(interface{ CloseWrite() error })
 		if !ok {
-			s.sever(net.ErrClosed) // the peer can be told in no other way
+			s.disconnect(net.ErrClosed) // the peer can be told in no other way
 			return
 		}
-		if isClosed(s.severed) {
+		if isClosed(s.disconnected) {
 			return
 		}
 		err = half.CloseWrite()
 	}
 	if err != nil {
 		select {
-		case <-s.severed:
+		case <-s.disconnected:
 		case <-time.After(writeErrorGrace):
-			s.sever(linkLost(err))
+			s.disconnect(linkLost(err))
 		}
 	}
 }

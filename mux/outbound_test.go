@@ -48,8 +48,8 @@ func TestBatchesShrinkOnlyBesideASparseStream(t *testing.T) {
 	})
 }
 
-// Spliced data makes no batch, so nobody may be left waiting for one because of it.
-func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
+// Data sent directly makes no batch, so nobody may be left waiting for one because of it.
+func TestALimitThatFallsDuringADirectSendStallsNobody(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		p := newPair(t, testnet.Link{}, nil)
 		bulk, bulkPeer := p.open()
@@ -63,15 +63,15 @@ func TestALimitThatFallsDuringASpliceStallsNobody(t *testing.T) {
 			return rawsock.Declined
 		}
 		wantErr(t, "deadline", bulk.SetWriteDeadline(time.Now().Add(time.Millisecond)), nil)
-		_, err := splicer{bulk}.Write(make([]byte, 128<<10))
+		_, err := directWriter{bulk}.Write(make([]byte, 128<<10))
 		wantErr(t, "Write", err, nil)
 		if p.client.direct != nil {
-			t.Error("no splice was tried")
+			t.Error("no direct send was tried")
 		}
 	})
 }
 
-func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
+func TestADeclinedDirectSendNoticesWhatHappenedMeanwhile(t *testing.T) {
 	for want, end := range map[error]func(*pair, *Stream){
 		ErrLinkLost:   func(p *pair, _ *Stream) { _ = p.wire.Close() },
 		net.ErrClosed: func(_ *pair, st *Stream) { go func() { _ = st.Reset() }() },
@@ -90,7 +90,7 @@ func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
 				return rawsock.Declined
 			}
 			began := time.Now()
-			_, err := splicer{st}.Write(make([]byte, 2*sparseSize))
+			_, err := directWriter{st}.Write(make([]byte, 2*sparseSize))
 			wantErr(t, "Write", err, want)
 			if took := time.Since(began); took != 2*writeErrorGrace {
 				t.Errorf("Write returned after %v", took)
@@ -99,7 +99,7 @@ func TestADeclinedSpliceNoticesWhatHappenedMeanwhile(t *testing.T) {
 	}
 }
 
-func TestCloseTellsAWriterWhoseLastCreditIsBeingPoured(t *testing.T) {
+func TestCloseTellsAWriterWhoseLastCreditIsBeingDelivered(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		p := newPair(t, testnet.Link{}, nil)
 		a, b := p.open()
@@ -107,7 +107,7 @@ func TestCloseTellsAWriterWhoseLastCreditIsBeingPoured(t *testing.T) {
 		flooding := flood(a)
 		synctest.Wait()
 		p.server.mu.Lock()
-		b.buffered = 0 // as in a pour: the window is used up, and yamux holds nothing
+		b.buffered = 0 // as in deliverDirect: the window is used up, and yamux holds nothing
 		p.server.mu.Unlock()
 		b.Close()
 		wantErr(t, "Write", flooding(), ErrReset)

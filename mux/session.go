@@ -2,8 +2,6 @@ package mux
 
 import (
 	"context"
-	"errors"
-	"io"
 	"net"
 	"sync"
 	"time"
@@ -24,13 +22,13 @@ type Session struct {
 	cfg      Config
 	isClient bool
 	yamux    *yamux.Session
-	born     time.Time
+	started  time.Time
 	in       inbound
 
-	done     chan struct{} // closed when err is set
-	draining chan struct{} // closed when peerLeaving is set
-	severed  chan struct{} // closed when there is no more use for conn
-	stopped  chan struct{} // closed when conn is, and the goroutines have ended
+	done         chan struct{} // closed when err is set
+	draining     chan struct{} // closed when peerLeaving is set
+	disconnected chan struct{} // closed when there is no more use for conn
+	stopped      chan struct{} // closed when conn is, and the goroutines have ended
 
 	// mu guards the rest, and the state of every Stream. Nobody holds it while
 	// calling conn, or a yamux method that may write a frame.
@@ -64,9 +62,9 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		return nil, err
 	}
 	s := &Session{
-		conn: conn, direct: rawsock.DirectWriterOf(conn), cfg: cfg, isClient: isClient, born: time.Now(),
+		conn: conn, direct: rawsock.DirectWriterOf(conn), cfg: cfg, isClient: isClient, started: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
-		severed: make(chan struct{}), stopped: make(chan struct{}),
+		disconnected: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),
 		spare: cfg.WindowBudget,
 	}
@@ -81,25 +79,12 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 	if isClient {
 		newSession = yamux.Client
 	}
-	if s.yamux, err = newSession(&link{Reader: &s.in, session: s}, yamuxConfig()); err != nil {
+	if s.yamux, err = newSession(&yamuxConn{Reader: &s.in, session: s}, yamuxConfig()); err != nil {
 		return nil, err
 	}
 	s.sendPing() // measures the round trip while the link is still empty
 	go s.supervise()
 	return s, nil
-}
-
-// A link is the connection as yamux sees it.
-type link struct {
-	io.Reader
-	session *Session
-	data    header // if its length is not zero, the next Write is its body
-}
-
-// Close matters only if yamux gives up by itself.
-func (l *link) Close() error {
-	l.session.sever(linkLost(errors.New("yamux stopped")))
-	return nil
 }
 
 // Open starts a stream. It does not wait for the peer's answer, so that the
@@ -120,7 +105,7 @@ func (s *Session) Open(ctx context.Context) (*Stream, error) {
 	s.unacknowledged++
 
 	s.mu.Unlock()
-	inner, err := s.yamux.OpenStream() // link.Write registers the stream as its SYN passes
+	inner, err := s.yamux.OpenStream() // yamuxConn.Write registers the stream as its SYN passes
 	s.mu.Lock()
 	if err != nil {
 		s.ours--
@@ -160,7 +145,7 @@ func (s *Session) Accept() (net.Conn, error) {
 
 // AcceptStream returns the next stream that the peer has opened. Streams that
 // arrived before the link ended, or before Shutdown, are still returned. During
-// a Shutdown it fails only once the streams have drained, since a server such as
+// a Shutdown it fails only once the streams have copied, since a server such as
 // http.Serve answers that failure with Close.
 func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 	s.mu.Lock()

@@ -93,7 +93,7 @@ func (s *Session) close(ctx context.Context) error {
 	s.mu.Unlock()
 
 	ifUnsent := s.linger(ctx)
-	s.sever(net.ErrClosed)
+	s.disconnect(net.ErrClosed)
 	<-s.stopped
 
 	s.mu.Lock()
@@ -115,7 +115,7 @@ func (s *Session) linger(ctx context.Context) error {
 	defer check.Stop()
 	for watch := (silence{session: s}); ; {
 		select {
-		case <-s.severed:
+		case <-s.disconnected:
 			return errUnsent
 		case <-ctx.Done():
 			return context.Cause(ctx)
@@ -143,13 +143,13 @@ func (s *Session) end(err error) {
 	}
 }
 
-// sever ends the session, and has supervise close the connection.
-func (s *Session) sever(err error) {
+// disconnect ends the session, and has supervise close the connection.
+func (s *Session) disconnect(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.end(err)
-	if !isClosed(s.severed) {
-		close(s.severed)
+	if !isClosed(s.disconnected) {
+		close(s.disconnected)
 		s.out.abandon()
 	}
 }

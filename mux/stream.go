@@ -28,17 +28,17 @@ type Stream struct {
 	buffered int // in yamux's buffer, and not claimed by a Read
 	claimed  int // being copied out by a Read
 	gotFIN   bool
-	drain    *drain // if not nil, a WriteTo is waiting
-	active   bool   // see tidy
+	sink     *socketSink // if not nil, a WriteTo is waiting; see deliverDirect
+	active   bool        // data has come since the last trimBuffer
 
-	writable waiter
-	credit   int64  // what the peer lets us send
-	skipped  int64  // credit spent by splice, of which yamux knows nothing
-	writing  bool   // a Write is under way
-	short    bool   // the last Write stopped before its end
-	inLine   bool   // in the session's outbound.waiting
-	batch    uint64 // the last batch that had our data
-	sentFIN  bool
+	writable     waiter
+	credit       int64  // what the peer lets us send
+	sentDirect   int64  // credit spent by sendDirect, of which yamux knows nothing
+	writing      bool   // a Write is under way
+	short        bool   // the last Write stopped before its end
+	queuedToSend bool   // in the session's outbound.waiting
+	batch        uint64 // the last batch that had our data
+	sentFIN      bool
 }
 
 // newStream registers a stream, which the caller has counted. s.mu is held.

@@ -62,8 +62,8 @@ func (st *Stream) close(abort bool) error {
 		if !st.sentFIN && !abort && !st.short {
 			st.sendFIN()
 		}
-		// A peer whose data lies unread, or is being poured, may be waiting for
-		// credit. One that writes later gets its reset then.
+		// A peer whose data lies unread, or is in deliverDirect, may be waiting
+		// for credit. One that writes later gets its reset then.
 		if !st.sentFIN || !st.gotFIN && (abort || st.buffered+st.claimed > 0 || st.window.open == 0) {
 			s.out.put(signal(st.id, flagRST), nil)
 		}
@@ -113,7 +113,7 @@ func (st *Stream) release() {
 	} else {
 		s.theirs--
 	}
-	if !isClosed(s.severed) {
+	if !isClosed(s.disconnected) {
 		s.released = append(s.released, st)
 	}
 	if s.leaving {

@@ -87,10 +87,10 @@ func (st *Stream) freeBuffer() {
 	}
 }
 
-// tidy frees the buffer if no data has come since the last call, and marks it if
+// trimBuffer frees the buffer if no data has come since the last call, and marks it if
 // the window has shrunk beneath it. Freeing it at each shrinking would cost a
 // busy stream more than all its copying.
-func (st *Stream) tidy() {
+func (st *Stream) trimBuffer() {
 	st.window.oversized = st.window.peak > st.window.size
 	if !st.active {
 		st.freeBuffer()

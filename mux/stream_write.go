@@ -7,12 +7,12 @@ import "os"
 // on their way, and writing p[n:] continues the stream exactly.
 func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false) }
 
-func (st *Stream) writeAll(p []byte, spliced bool) (n int, err error) {
+func (st *Stream) writeAll(p []byte, direct bool) (n int, err error) {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	if err = st.awaitWriters(); err == nil {
 		st.writing = true
-		n, err = st.write(p, spliced)
+		n, err = st.write(p, direct)
 		st.writing = false
 		st.writable.wake()
 		st.releaseIfOver()
@@ -44,19 +44,19 @@ func (st *Stream) awaitWriters() error {
 	}
 }
 
-func (st *Stream) write(p []byte, spliced bool) (n int, err error) {
+func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 	s := st.session
 	defer s.out.withdraw(st)
 	for n < len(p) {
 		if err := st.cannotWrite(); err != nil {
 			return n, err
 		}
-		if spliced {
-			if size := st.splice(p[n:]); size > 0 {
+		if direct {
+			if size := st.sendDirect(p[n:]); size > 0 {
 				n += size
 				continue
 			}
-			if err := st.cannotWrite(); err != nil { // splice may have let go of the lock
+			if err := st.cannotWrite(); err != nil { // sendDirect may have let go of the lock
 				return n, err
 			}
 		}
@@ -75,7 +75,7 @@ func (st *Stream) write(p []byte, spliced bool) (n int, err error) {
 		_, err = inner.Write(p[n : n+size])
 		s.mu.Lock()
 
-		// yamux fails only once the link has been severed, but then it may do so
+		// yamux fails only once the link has been disconnected, but then it may do so
 		// for data that has already left.
 		if err != nil && s.out.unsent > 0 {
 			return n, s.err

@@ -27,29 +27,29 @@ type window struct {
 	// for the greater of size and peak.
 	peak      int // the most data held since the buffer was last freed
 	charged   int
-	oversized bool // the buffer is to be freed when it next runs dry
+	oversized bool // the buffer is to be freed when it next is empty
 
 	// The size is judged each time that a whole window has been read.
-	lapStart time.Time
-	lapBytes int
-	ranDry   bool // the reader caught up at some point in this lap
+	periodStart time.Time
+	periodBytes int
+	caughtUp    bool // the reader caught up at some point in this period
 }
 
 func newWindow() window {
-	return window{size: initialWindow, open: initialWindow, lapStart: time.Now()}
+	return window{size: initialWindow, open: initialWindow, periodStart: time.Now()}
 }
 
 // consumed accounts for n bytes that have been read, and returns the credit to
 // send now, if any. s.mu is held.
-func (w *window) consumed(s *Session, n int, dry bool) (credit int) {
+func (w *window) consumed(s *Session, n int, empty bool) (credit int) {
 	w.spent += n
-	w.ranDry = w.ranDry || dry
-	if w.spent < w.size/4 || w.oversized && !dry {
+	w.caughtUp = w.caughtUp || empty
+	if w.spent < w.size/4 || w.oversized && !empty {
 		return 0
 	}
 	size := w.size
-	if w.lapBytes += w.spent; w.lapBytes >= w.size {
-		size = w.judge(s.roundTrips.least())
+	if w.periodBytes += w.spent; w.periodBytes >= w.size {
+		size = w.endPeriod(s.roundTrips.least())
 	}
 	// A stream takes at most half of what the others have left, so a latecomer
 	// finds room, and busy streams settle at equal shares.
@@ -71,12 +71,12 @@ func (w *window) charge(s *Session) {
 	w.charged = due
 }
 
-// judge ends a lap, and returns the size that it calls for.
-func (w *window) judge(roundTrip time.Duration) int {
+// endPeriod ends a period, and returns the size that it calls for.
+func (w *window) endPeriod(roundTrip time.Duration) int {
 	roundTrip = max(roundTrip, minRoundTrip)
 	now := time.Now()
-	took, keptUp := now.Sub(w.lapStart), w.ranDry
-	w.lapStart, w.lapBytes, w.ranDry = now, 0, false
+	took, keptUp := now.Sub(w.periodStart), w.caughtUp
+	w.periodStart, w.periodBytes, w.caughtUp = now, 0, false
 	switch {
 	case !keptUp || took > shrinkAbove*roundTrip:
 		return w.size / 2

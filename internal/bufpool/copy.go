@@ -100,10 +100,10 @@ func WriteAll(dst io.Writer, p []byte) (int, error) {
 	return n, err
 }
 
-// Drain is io.Copy for a source that can wait without a buffer. await blocks
+// CopyWhenReady is io.Copy for a source that can wait without a buffer. await blocks
 // until Read will not, and returns about how many bytes are ready, or the error
 // that Read would return.
-func Drain(dst io.Writer, src io.Reader, await func() (int, error)) (written int64, err error) {
+func CopyWhenReady(dst io.Writer, src io.Reader, await func() (int, error)) (written int64, err error) {
 	for err == nil {
 		var n int
 		if n, err = await(); err != nil {

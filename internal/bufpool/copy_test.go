@@ -31,9 +31,9 @@ func TestOnlyEOFItselfEndsACopyCleanly(t *testing.T) {
 	data := testnet.Data(1, 300_000)
 	wrapped := fmt.Errorf("cut: %w", io.EOF)
 	drain := func(dst io.Writer, src io.Reader) (int64, error) {
-		return Drain(dst, src, func() (int, error) { return 1, nil })
+		return CopyWhenReady(dst, src, func() (int, error) { return 1, nil })
 	}
-	for name, copyAll := range map[string]func(io.Writer, io.Reader) (int64, error){"Copy": Copy, "Drain": drain} {
+	for name, copyAll := range map[string]func(io.Writer, io.Reader) (int64, error){"Copy": Copy, "CopyWhenReady": drain} {
 		for end, want := range map[error]error{io.EOF: nil, wrapped: wrapped} {
 			var out bytes.Buffer
 			n, err := copyAll(&out, iotest.DataErrReader(io.MultiReader(bytes.NewReader(data), iotest.ErrReader(end))))

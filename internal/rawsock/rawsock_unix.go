@@ -15,7 +15,7 @@ import (
 type Socket struct {
 	conn net.Conn
 	raw  syscall.RawConn
-	hush hush
+	mark lowWater
 
 	// The callbacks are made once, and their arguments live here, so that a call
 	// allocates nothing.
@@ -43,10 +43,10 @@ func From(r io.Reader) *Socket {
 	if owned {
 		r = owner.Reader
 	}
-	var hushable bool
+	var mayRaiseMark bool
 	switch r := r.(type) {
 	case *net.TCPConn:
-		conn, hushable = r, owned
+		conn, mayRaiseMark = r, owned
 	case *net.UnixConn:
 		conn = r
 	default:
@@ -56,7 +56,7 @@ func From(r io.Reader) *Socket {
 	if err != nil || !isStream(raw) {
 		return nil
 	}
-	s := &Socket{conn: conn, raw: raw, hush: hush{allowed: hushable}}
+	s := &Socket{conn: conn, raw: raw, mark: lowWater{allowed: mayRaiseMark}}
 	s.tryRead, s.tryWrite = s.readOnce, s.writeSome
 	return s
 }
@@ -88,16 +88,16 @@ func (s *Socket) readOnce(fd uintptr) (done bool) {
 	in := &s.in
 	room := in.lender.Room()
 	in.n, in.errno = readNow(fd, room)
-	if s.hush.on && in.errno == syscall.EAGAIN {
+	if s.mark.raised && in.errno == syscall.EAGAIN {
 		// Not every kernel announces what came just before the mark went down.
-		if in.errno = s.hush.end(fd); in.errno == 0 {
+		if in.errno = s.mark.lower(fd); in.errno == 0 {
 			in.n, in.errno = readNow(fd, room)
 		}
 	}
 	if in.errno != 0 || in.n == 0 {
 		in.lender.Unused()
 	}
-	s.hush.noteRead(fd, in.n)
+	s.mark.noteRead(fd, in.n)
 	return in.errno != syscall.EAGAIN
 }
 

@@ -19,7 +19,7 @@ type plainLender []byte
 func (l plainLender) Room() []byte { return l }
 func (plainLender) Unused()        {}
 
-func lowWater(t *testing.T, s *Socket) (mark int) {
+func markOf(t *testing.T, s *Socket) (mark int) {
 	testnet.WantErr(t, "Control", s.raw.Control(func(fd uintptr) {
 		mark = testnet.Must(syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVLOWAT))
 	}), nil)
@@ -41,26 +41,26 @@ func carry(t *testing.T, a net.Conn, s *Socket, data []byte) {
 	testnet.WantErr(t, "Write", sent(), nil)
 }
 
-// hushedPair returns a socket that is hushed, and has nothing to read.
-func hushedPair(t *testing.T) (far *net.TCPConn, s *Socket) {
+// raisedPair returns a socket whose mark is raised, and that has nothing to read.
+func raisedPair(t *testing.T) (far *net.TCPConn, s *Socket) {
 	far, near := testnet.TCPPair(t)
 	testnet.WantErr(t, "SetDeadline", near.SetDeadline(time.Now().Add(time.Minute)), nil)
 	s = From(Owned{near})
-	data := testnet.Data(1, hushAfter/4)
+	data := testnet.Data(1, raiseAfter/4)
 	for round := 1; round < 100; round++ {
-		if carry(t, far, s, data); lowWater(t, s) > 1 {
+		if carry(t, far, s, data); markOf(t, s) > 1 {
 			if round < 4 {
-				t.Fatalf("hushed after only %d bytes", round*len(data))
+				t.Fatalf("raised after only %d bytes", round*len(data))
 			}
 			return far, s
 		}
 	}
-	t.Fatal("bulk data never hushed the socket")
+	t.Fatal("bulk data never raised the mark")
 	return nil, nil
 }
 
-func TestHushDelaysNothing(t *testing.T) {
-	far, s := hushedPair(t)
+func TestARaisedMarkDelaysNothing(t *testing.T) {
+	far, s := raisedPair(t)
 	random, data := rand.New(rand.NewPCG(1, 2)), testnet.Data(2, 200<<10)
 	for range 1000 {
 		carry(t, far, s, data[:bulkRead+random.IntN(len(data)-bulkRead)])
@@ -71,12 +71,12 @@ func TestHushDelaysNothing(t *testing.T) {
 	testnet.WantErr(t, "Read", err, io.EOF)
 }
 
-func TestOnlyAnOwnedSocketIsHushed(t *testing.T) {
+func TestOnlyAnOwnedSocketHasItsMarkRaised(t *testing.T) {
 	far, near := testnet.TCPPair(t)
-	s, data := From(near), testnet.Data(1, hushAfter/4)
+	s, data := From(near), testnet.Data(1, raiseAfter/4)
 	for range 20 {
-		if carry(t, far, s, data); lowWater(t, s) > 1 {
-			t.Fatalf("the mark is %d", lowWater(t, s))
+		if carry(t, far, s, data); markOf(t, s) > 1 {
+			t.Fatalf("the mark is %d", markOf(t, s))
 		}
 	}
 }

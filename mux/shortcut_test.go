@@ -19,10 +19,10 @@ import (
 )
 
 // These tests put real sockets on both sides of a stream, as a tunnel does, so
-// that data takes splice and pour as well as the way through yamux.
+// that data takes sendDirect and deliverDirect as well as the way through yamux.
 
-// drainInto copies st to a new socket, and returns that socket's other end.
-func drainInto(t *testing.T, st *Stream) (app *net.TCPConn, written *int64, done func() error) {
+// copyToSocket copies st to a new socket, and returns that socket's other end.
+func copyToSocket(t *testing.T, st *Stream) (app *net.TCPConn, written *int64, done func() error) {
 	near, app := testnet.TCPPair(t)
 	written = new(int64)
 	return app, written, async(func() (err error) {
@@ -41,14 +41,14 @@ func sendMixed(st *Stream, data []byte, seed byte) (sent int, err error) {
 		if rng.IntN(3) == 0 {
 			n, err = st.Write(piece)
 		} else {
-			n, err = splicer{st}.Write(piece)
+			n, err = directWriter{st}.Write(piece)
 		}
 		sent += n
 	}
 	return sent, err
 }
 
-// A dawdler reads with pauses, so that the buffers before it fill and run dry.
+// A dawdler reads with pauses, so that the buffers before it fill and run empty.
 type dawdler struct {
 	io.Reader
 	rng *rand.Rand
@@ -61,7 +61,7 @@ func (d dawdler) Read(p []byte) (int, error) {
 	return d.Reader.Read(p[:min(len(p), 64<<10)])
 }
 
-// declineSome makes a rare race common: the connection is busy when splice asks.
+// declineSome makes a rare race common: the connection is busy when sendDirect asks.
 func declineSome(s *Session) {
 	write, calls := s.direct, 0
 	s.direct = func(header, body []byte) rawsock.Outcome {
@@ -80,13 +80,13 @@ func TestShortcutsKeepTheStreamExact(t *testing.T) {
 		for seed := range byte(streams) {
 			client, server := p.open()
 			data := testnet.Data(seed, (24<<20)/streams)
-			app, written, drained := drainInto(t, server)
+			app, written, copied := copyToSocket(t, server)
 			checks = append(checks, async(func() error {
 				_, err := sendMixed(client, data, seed)
 				return errors.Join(err, client.CloseWrite())
 			}), async(func() error {
 				got, err := io.ReadAll(dawdler{app, rand.New(rand.NewPCG(uint64(seed), 1))})
-				if err := errors.Join(err, drained()); err != nil || !bytes.Equal(got, data) || *written != int64(len(data)) {
+				if err := errors.Join(err, copied()); err != nil || !bytes.Equal(got, data) || *written != int64(len(data)) {
 					return fmt.Errorf("of %d bytes, %d were counted and %d arrived, or changed: %w", len(data), *written, len(got), err)
 				}
 				return nil
@@ -117,8 +117,8 @@ func awaitState(t *testing.T, s *Session, what string, reached func() bool) {
 func TestAnIdleLinkTakesBothShortcuts(t *testing.T) {
 	p := newTCPPair(t)
 	client, server := p.open()
-	app, _, drained := drainInto(t, server)
-	awaitState(t, p.server, "WriteTo waits", func() bool { return server.drain != nil })
+	app, _, copied := copyToSocket(t, server)
+	awaitState(t, p.server, "WriteTo waits", func() bool { return server.sink != nil })
 	awaitState(t, p.client, "the link is idle", func() bool {
 		return client.acknowledged && !p.client.out.sending && len(p.client.out.queue) == 0
 	})
@@ -126,12 +126,12 @@ func TestAnIdleLinkTakesBothShortcuts(t *testing.T) {
 	must(client.ReadFrom(bytes.NewReader(data)))
 	wantErr(t, "CloseWrite", client.CloseWrite(), nil)
 	wantData(t, app, data, nil)
-	wantErr(t, "WriteTo", drained(), nil)
-	awaitState(t, p.client, "data passed yamux's sender by", func() bool { return client.skipped > 0 })
+	wantErr(t, "WriteTo", copied(), nil)
+	awaitState(t, p.client, "data passed yamux's sender by", func() bool { return client.sentDirect > 0 })
 	awaitState(t, p.server, "data passed yamux's buffer by", func() bool { return !server.active })
 }
 
-func TestSplicedDataLeavesAFullSocketUnprompted(t *testing.T) {
+func TestDataSentDirectlyLeavesAFullSocketUnprompted(t *testing.T) {
 	a, b := testnet.TCPPair(t)
 	wantErr(t, "shrinking the buffer", a.SetWriteBuffer(4096), nil)
 	secureA, secureB := secure(a, b)
@@ -141,7 +141,7 @@ func TestSplicedDataLeavesAFullSocketUnprompted(t *testing.T) {
 	wantErr(t, "deadline", server.SetReadDeadline(time.Now().Add(30*time.Second)), nil)
 	for seed := range byte(20) {
 		data, got := testnet.Data(seed, 128<<10), make([]byte, 128<<10)
-		must(splicer{client}.Write(data))
+		must(directWriter{client}.Write(data))
 		if must(io.ReadFull(server, got)); !bytes.Equal(got, data) {
 			t.Fatal("the data arrived changed")
 		}
@@ -161,7 +161,7 @@ func TestShortcutsNeverHideACut(t *testing.T) {
 		for seed := range byte(5) {
 			p := newTCPPair(t)
 			client, server := p.open()
-			app, written, drained := drainInto(t, server)
+			app, written, copied := copyToSocket(t, server)
 			var sent int
 			sending := async(func() (err error) { sent, err = sendMixed(client, data, seed); return err })
 			got := make([]byte, 1+int(seed)*300_000)
@@ -169,7 +169,7 @@ func TestShortcutsNeverHideACut(t *testing.T) {
 			wantErr(t, name, c.cut(p, client, server), nil)
 			rest, err := io.ReadAll(app)
 			wantErr(t, name, err, nil)
-			wantErr(t, name, drained(), c.want)
+			wantErr(t, name, copied(), c.want)
 			got = append(got, rest...)
 			if sending() == nil || !bytes.HasPrefix(data[:sent], got) || *written != int64(len(got)) {
 				t.Errorf("%s: %d bytes sent, %d counted, and %d arrived, or changed", name, sent, *written, len(got))
@@ -181,10 +181,10 @@ func TestShortcutsNeverHideACut(t *testing.T) {
 func TestWriteToReportsItsSocketsFailure(t *testing.T) {
 	p := newTCPPair(t)
 	client, server := p.open()
-	app, _, drained := drainInto(t, server)
+	app, _, copied := copyToSocket(t, server)
 	wantErr(t, "resetting", errors.Join(app.SetLinger(0), app.Close()), nil)
 	flooding := flood(client)
-	if err := drained(); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+	if err := copied(); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
 		t.Errorf("WriteTo = %v, want the socket's error", err)
 	}
 	server.Close()
@@ -198,7 +198,7 @@ func TestWriteToLosesNothingToDeadlines(t *testing.T) {
 	data, socket := testnet.Data(1, 16<<20), rawsock.From(near)
 	sent := send(client, data)
 	var total int64
-	drained := async(func() (err error) {
+	copied := async(func() (err error) {
 		for err = os.ErrDeadlineExceeded; errors.Is(err, os.ErrDeadlineExceeded); {
 			var n int64
 			_ = server.SetReadDeadline(time.Now().Add(200 * time.Microsecond))
@@ -208,12 +208,12 @@ func TestWriteToLosesNothingToDeadlines(t *testing.T) {
 		return errors.Join(err, near.CloseWrite())
 	})
 	wantData(t, app, data, nil)
-	if err := errors.Join(sent(), drained()); err != nil || total != int64(len(data)) {
+	if err := errors.Join(sent(), copied()); err != nil || total != int64(len(data)) {
 		t.Errorf("counted %d of %d bytes: %v", total, len(data), err)
 	}
 }
 
-func TestOnlyALoneDialogueSplicesSmallWrites(t *testing.T) {
+func TestOnlyALoneExchangeSendsSmallWritesDirectly(t *testing.T) {
 	near, far := testnet.TCPPair(t)
 	secureA, secureB := secure(near, far)
 	cfg := &Config{LinkTimeout: time.Hour} // no ping takes the connection
@@ -222,7 +222,7 @@ func TestOnlyALoneDialogueSplicesSmallWrites(t *testing.T) {
 	b, bPeer := p.open()
 	for i, step := range []struct {
 		from, to *Stream
-		spliced  bool
+		direct   bool
 	}{
 		{a, aPeer, false}, {aPeer, a, false}, {a, aPeer, true}, {aPeer, a, true},
 		{a, aPeer, true}, {a, aPeer, false}, // no answer between
@@ -231,29 +231,29 @@ func TestOnlyALoneDialogueSplicesSmallWrites(t *testing.T) {
 		s := step.from.session
 		var before int64
 		awaitState(t, s, "the link is idle", func() bool {
-			before = step.from.skipped
+			before = step.from.sentDirect
 			return s.roundTrips.count > 0 && !s.out.sending && len(s.out.queue) == 0
 		})
 		sent, got := testnet.Data(byte(i), 100), make([]byte, 100)
-		wantErr(t, "Write", write(splicer{step.from}, sent), nil)
+		wantErr(t, "Write", write(directWriter{step.from}, sent), nil)
 		must(io.ReadFull(step.to, got))
 		s.mu.Lock()
-		spliced := step.from.skipped > before
+		direct := step.from.sentDirect > before
 		s.mu.Unlock()
-		if spliced != step.spliced || !bytes.Equal(got, sent) {
-			t.Errorf("step %d: spliced is %v, or the data changed", i, spliced)
+		if direct != step.direct || !bytes.Equal(got, sent) {
+			t.Errorf("step %d: direct is %v, or the data changed", i, direct)
 		}
 	}
 }
 
-func TestALongDialogueKeepsItsCredit(t *testing.T) {
+func TestALongExchangeKeepsItsCredit(t *testing.T) {
 	p := newTCPPair(t)
 	client, server := p.open()
 	echoed := async(func() error { _, err := server.ReadFrom(server); return err })
 	rng, data := rand.New(rand.NewPCG(1, 2)), testnet.Data(1, 16*initialWindow)
 	for rest, got := data, make([]byte, 2*sparseSize); len(rest) > 0; {
 		n := min(1+rng.IntN(len(got)), len(rest))
-		wantErr(t, "Write", write(splicer{client}, rest[:n]), nil)
+		wantErr(t, "Write", write(directWriter{client}, rest[:n]), nil)
 		if must(io.ReadFull(client, got[:n])); !bytes.Equal(got[:n], rest[:n]) {
 			t.Fatal("the echo differs")
 		}

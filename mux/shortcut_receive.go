@@ -7,30 +7,34 @@ import (
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
-// A drain is a socket that a waiting WriteTo has lent to the session, which
-// writes data to it on arrival. That saves two copies and waking a goroutine.
-// What the socket cannot take at once goes the usual way. The session's lock
-// guards it.
-type drain struct {
+// The receiving shortcut. While a WriteTo to a bare socket waits and the stream
+// holds no data, the session's receiving goroutine writes what arrives straight to
+// that socket. That saves two copies and waking a goroutine. What the socket cannot
+// take at once goes the ordinary way, through yamux's buffer and Read.
+//
+// The ordinary path enters it in one place: continueFrame calls deliverDirect.
+
+// A socketSink is the destination of a waiting WriteTo. The session's lock guards it.
+type socketSink struct {
 	socket  *rawsock.Socket
-	busy    bool // the session is writing, without its lock
+	busy    bool // deliverDirect is writing, without the session's lock
 	written int64
 	err     error
 }
 
 // WriteTo copies to w until the peer finishes. It holds no buffer while it waits.
 func (st *Stream) WriteTo(w io.Writer) (int64, error) {
-	var d drain
+	var d socketSink
 	d.socket, _ = w.(*rawsock.Socket)
-	n, err := bufpool.Drain(w, st, func() (int, error) {
+	n, err := bufpool.CopyWhenReady(w, st, func() (int, error) {
 		st.session.mu.Lock()
 		defer st.session.mu.Unlock()
-		if d.socket != nil && st.drain == nil {
-			st.drain = &d
+		if d.socket != nil && st.sink == nil {
+			st.sink = &d
 		}
 		err := st.awaitData()
-		if st.drain == &d {
-			st.drain = nil
+		if st.sink == &d {
+			st.sink = nil
 		}
 		for d.busy {
 			st.readable.cond.Wait()
@@ -43,10 +47,10 @@ func (st *Stream) WriteTo(w io.Writer) (int64, error) {
 	return n + d.written, err
 }
 
-// pour writes what it can of body to the stream's drain, and returns the rest.
+// deliverDirect writes what it can of body to the stream's sink, and returns the rest.
 // The session's lock is held, but released meanwhile.
-func (st *Stream) pour(body []byte) (rest []byte) {
-	d, s := st.drain, st.session
+func (st *Stream) deliverDirect(body []byte) (rest []byte) {
+	d, s := st.sink, st.session
 	if d == nil || d.err != nil || st.buffered+st.claimed > 0 {
 		return body
 	}
@@ -55,7 +59,7 @@ func (st *Stream) pour(body []byte) (rest []byte) {
 	n, err := d.socket.WriteNow(body)
 	s.mu.Lock()
 	d.busy, d.written, d.err = false, d.written+int64(n), err
-	if st.drain != d {
+	if st.sink != d {
 		st.readable.wake()
 	}
 	if !st.released {
