@@ -100,7 +100,7 @@ func TestBadKeysNameTheFaultAndQuoteNothing(t *testing.T) {
 		{private(aliceDER), "without its BEGIN"},
 		{private(alicePEM + alicePEM), "more than one"},
 		{private(alicePublicPEM), "this is a public key"},
-		{private(strings.Replace(alicePEM, "K2Vu", "K2Vw", 1)), "ed25519"},
+		{private(strings.Replace(alicePEM, "K2Vu", "K2Vw", 1)), "an Ed25519 key"},
 		{private(strings.ReplaceAll(alicePEM, "PRIVATE", "ENCRYPTED PRIVATE")), "decrypt"},
 		{private(strings.ReplaceAll(alicePEM, "PRIVATE", "OPENSSH PRIVATE")), "keygen"},
 		{private("\xff\xfed\x00w"), "middle of a character"},

@@ -45,17 +45,18 @@ func parsePrivateKey(file []byte) (*ecdh.PrivateKey, error) {
 		return nil, errors.New("this is a public key; give the private key that it came from")
 	case label == "ENCRYPTED "+privateLabel:
 		return nil, errors.New(`it is encrypted; decrypt it with "openssl pkey"`)
-	case label != privateLabel:
-		return nil, errors.New("the PEM block is not a PKCS #8 X25519 key; " + makeKeyHint)
 	}
 	defer clear(data)
-	parsed, err := x509.ParsePKCS8PrivateKey(data)
-	if err != nil {
-		return nil, errors.New("the PEM block is cut short or damaged; copy the key again")
+	if kind := otherKind(label, data); kind != "" {
+		return nil, notX25519(kind)
 	}
+	if label != privateLabel {
+		return nil, errors.New("the PEM block is not a PKCS #8 X25519 key; " + makeKeyHint)
+	}
+	parsed, err := x509.ParsePKCS8PrivateKey(data)
 	key, ok := parsed.(*ecdh.PrivateKey)
-	if !ok || key.Curve() != ecdh.X25519() {
-		return nil, fmt.Errorf("it is an %T, not an X25519 key; %s", parsed, makeKeyHint)
+	if err != nil || !ok || key.Curve() != ecdh.X25519() {
+		return nil, errors.New("the PEM block is cut short or damaged; copy the key again")
 	}
 	return key, nil
 }
@@ -78,6 +79,9 @@ func parsePublicKey(text string) ([]byte, error) {
 	case strings.HasSuffix(label, privateLabel):
 		return nil, errors.New(`this is a private key; keep it secret, and give what "keyak-tunnel pubkey" prints for it`)
 	}
+	if kind := otherKind(label, data); kind != "" {
+		return nil, notX25519(kind)
+	}
 	parsed, err := x509.ParsePKIXPublicKey(data)
 	key, ok := parsed.(*ecdh.PublicKey)
 	if err != nil || !ok || key.Curve() != ecdh.X25519() {
@@ -89,9 +93,12 @@ func parsePublicKey(text string) ([]byte, error) {
 // ParsePSK reads a pre-shared key: 32 bytes in base64, as "wg genpsk" and
 // "openssl rand -base64 32" print them.
 func ParsePSK(file []byte) ([]byte, error) {
+	const hint = `make a pre-shared key with "openssl rand -base64 32"`
 	label, data, err := decodeKeyText(file)
-	if err == nil && label != "" {
-		err = errors.New(`this is a PEM file; make a pre-shared key with "openssl rand -base64 32"`)
+	if kind, ok := errors.AsType[notX25519](err); ok {
+		err = fmt.Errorf("this is %s; %s", string(kind), hint)
+	} else if err == nil && label != "" {
+		err = errors.New("this is a PEM file; " + hint)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("invalid pre-shared key: %w", err)
@@ -123,16 +130,24 @@ func decodeKeyText(file []byte) (label string, data []byte, err error) {
 			return "", nil, errors.New("its BEGIN line names no kind of key; copy the whole key again")
 		}
 		data, err = decodeBase64(text[at[0][1]:at[1][0]])
+		if kind := labelKinds[label]; err != nil && kind != "" { // such blocks can have headers
+			err = notX25519(kind)
+		}
 		return label, data, err
+	}
+	if strings.Contains(text, "BEGIN EC PARAMETERS") { // "openssl ecparam -genkey" writes two blocks
+		return "", nil, notX25519(ellipticKind)
 	}
 	return "", nil, errors.New("there is more than one PEM block; keep one key in a file")
 }
 
 func decodeBareKey(text string) ([]byte, error) {
-	if strings.HasPrefix(text, "ssh-") || strings.HasPrefix(text, "ecdsa-") {
-		return nil, errors.New("this is an SSH key; " + makeKeyHint)
-	}
 	data, err := decodeBase64(text)
+	if err != nil || len(data) != keySize { // base64 can begin with any letters
+		if kind := textKind(text); kind != "" {
+			return nil, notX25519(kind)
+		}
+	}
 	switch {
 	case err != nil:
 		return nil, err
@@ -142,6 +157,9 @@ func decodeBareKey(text string) ([]byte, error) {
 		return nil, fmt.Errorf("it is too short (%d bytes of %d); copy all 44 characters", len(data), keySize)
 	case len(data) == keySize:
 		return data, nil
+	}
+	if kind := algorithmKind(data); kind != "" {
+		return nil, notX25519(kind)
 	}
 	if _, err := x509.ParsePKCS8PrivateKey(data); err == nil {
 		return nil, errors.New("this is the inside of a private key file, without its BEGIN and END lines")
