@@ -2,6 +2,8 @@ package handshake
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"slices"
 	"testing"
 
@@ -38,6 +40,53 @@ func TestRecordedConversations(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Each end gets the other's recorded flights. We send no unknown field, so an end
+// that did is only listened to.
+func TestRecordedUnusualConversations(t *testing.T) {
+	conversations, err := recorded.LoadUnusual()
+	check(t, err)
+	for _, c := range conversations {
+		for self, ends := range map[role][2]recorded.End{client: {c.Client, c.Server}, server: {c.Server, c.Client}} {
+			want, peer := ends[0], ends[1]
+			if len(want.ExtraFields) > 0 {
+				continue
+			}
+			e := recordedEnd(t, want, peer)
+			e.PSK, e.Peers = c.PSK, nil
+			for _, key := range want.Peers {
+				e.Peers = append(e.Peers, PublicKey(key))
+			}
+			heard, sent := bytes.NewReader(slices.Concat(peer.Flights...)), new(bytes.Buffer)
+			result, err := perform(struct {
+				io.Reader
+				io.Writer
+			}{heard, sent}, self, &e.Config, e.random)
+			if outcome(err) != want.Outcome || heard.Len() > 0 || !bytes.Equal(sent.Bytes(), slices.Concat(want.Flights...)) {
+				t.Errorf("%s, %s: the end that should have the outcome %q has %v, left %d bytes unread, and sent %x", c.Name, c.Pattern, want.Outcome, err, heard.Len(), sent)
+			} else if err == nil {
+				if exported, err := result.Exporter.Export("label", []byte("context"), 32); !bytes.Equal(exported, c.Exported) {
+					t.Errorf("%s, %s: exported %x, %v", c.Name, c.Pattern, exported, err)
+				}
+			}
+		}
+	}
+}
+
+func outcome(err error) string {
+	if _, ok := errors.AsType[*UntrustedPeerError](err); ok {
+		return "untrusted peer"
+	}
+	for name, kind := range map[string]error{
+		"ok": nil, "refused": ErrRefused, "key mismatch": ErrKeyMismatch,
+		"no common instance": ErrNoCommonInstance, "no common protocol": ErrNoCommonProtocol,
+	} {
+		if errors.Is(err, kind) {
+			return name
+		}
+	}
+	return err.Error()
 }
 
 func recordedEnd(t *testing.T, self, peer recorded.End) *end {

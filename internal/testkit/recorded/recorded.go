@@ -1,5 +1,5 @@
-// Package recorded reads testdata/conversations.json, which pins the wire format.
-// That file is never regenerated: if a test disagrees with it, the change would
+// Package recorded reads the conversations in testdata, which pin the wire format.
+// Those files are never regenerated: if a test disagrees with one, the change would
 // cut off every released peer.
 package recorded
 
@@ -11,6 +11,7 @@ import (
 
 // A Conversation is one connection, from the preamble to both close records.
 type Conversation struct {
+	Name     string `json:"name"` // of an unusual one
 	Pattern  string `json:"pattern"`
 	Instance string `json:"instance"`
 	Protocol string `json:"protocol"`
@@ -34,6 +35,11 @@ type End struct {
 	Flights  []Bytes `json:"flights"`
 	Messages []Bytes `json:"messages"`
 	Records  []Bytes `json:"records"` // one for each message, then the close record
+
+	// Only unusual conversations have these.
+	Peers       []Bytes `json:"peers"`
+	ExtraFields Bytes   `json:"extra_fields"` // appended to each payload
+	Outcome     string  `json:"outcome"`
 }
 
 // Bytes are written in hexadecimal.
@@ -45,9 +51,15 @@ func (b *Bytes) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// Load is for the tests of a package just below the module's root.
-func Load() (conversations []Conversation, err error) {
-	file, err := os.ReadFile("../testdata/conversations.json")
+// Load returns the whole connections. It is for the tests of a package just below
+// the module's root.
+func Load() ([]Conversation, error) { return load("conversations.json") }
+
+// LoadUnusual is like Load, for handshakes that fail or have unknown fields.
+func LoadUnusual() ([]Conversation, error) { return load("unusual-conversations.json") }
+
+func load(name string) (conversations []Conversation, err error) {
+	file, err := os.ReadFile("../testdata/" + name)
 	if err == nil {
 		err = json.Unmarshal(file, &conversations)
 	}
