@@ -7,6 +7,7 @@ import (
 	"io"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
@@ -41,8 +42,9 @@ func runClient(ctx context.Context, addr, dir, name string, in io.Reader, out io
 	defer screen.Close()
 
 	// A read of the keyboard cannot be interrupted, so nothing waits for speak.
+	var unsent atomic.Int64
 	go func() {
-		if err := speak(conn, screen); err != nil {
+		if err := speak(conn, screen, &unsent); err != nil {
 			stop(err)
 		}
 	}()
@@ -52,6 +54,10 @@ func runClient(ctx context.Context, addr, dir, name string, in io.Reader, out io
 	}
 	if errors.Is(err, errQuit) {
 		return nil
+	}
+	// A person saw each refusal. A script has only the exit code.
+	if n := unsent.Load(); err == nil && n > 0 {
+		return fmt.Errorf("%d of the lines were not sent: %w", n, errTooLong)
 	}
 	return err
 }
@@ -94,11 +100,12 @@ func enter(conn *channel.Conn, lines lineReader, name string) error {
 
 // speak sends the user's lines. At their end it closes only its own direction:
 // the server's close, in answer, proves that all of them arrived.
-func speak(conn *channel.Conn, screen console) error {
+func speak(conn *channel.Conn, screen console, unsent *atomic.Int64) error {
 	for {
 		line, err := screen.ReadLine()
 		switch {
 		case errors.Is(err, errTooLong):
+			unsent.Add(1)
 			_, err = fmt.Fprintln(screen, "* not sent:", err)
 		case errors.Is(err, io.EOF):
 			_ = conn.SetWriteDeadline(time.Now().Add(patience))

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"errors"
 	"io"
 	"os"
@@ -34,20 +35,14 @@ func openConsole(in io.Reader, out io.Writer, prompt string) (console, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &terminal{editor: newEditor(in, out, prompt), out: out, keyboard: keyboard, display: display, before: before}
-	t.editor.AutoCompleteCallback = func(string, int, rune) (string, int, bool) {
-		t.fit() // this is the editor's only hook on a key press
-		return "", 0, false
+	// Asking each time follows the window's size, for which Windows has no signal.
+	columns := func() int {
+		if width, _, err := term.GetSize(display); err == nil && width > 0 {
+			return width
+		}
+		return 80
 	}
-	t.fit()
-	return t, nil
-}
-
-func newEditor(in io.Reader, out io.Writer, prompt string) *term.Terminal {
-	return term.NewTerminal(struct {
-		io.Reader
-		io.Writer
-	}{in, out}, prompt)
+	return &terminal{&editor{keys: bufio.NewReader(in), prompt: prompt, columns: columns, out: out}, keyboard, before}, nil
 }
 
 // terminalOf returns the descriptor of a terminal, or else -1.
@@ -72,45 +67,16 @@ func (p *pipe) Write(text []byte) (int, error) {
 
 func (*pipe) Close() error { return nil }
 
-// A terminal shows incoming lines above the one that is being typed.
+// A terminal is an editor on a keyboard in raw mode.
 type terminal struct {
-	editor            *term.Terminal
-	out               io.Writer
-	keyboard, display int
-	before            *term.State
-}
-
-func (t *terminal) ReadLine() (string, error) {
-	line, err := t.editor.ReadLine()
-	switch {
-	case errors.Is(err, io.EOF):
-		return "", errQuit
-	case err != nil && !errors.Is(err, term.ErrPasteIndicator):
-		return "", err
-	case len(line) > maxMessage:
-		return "", errTooLong
-	}
-	return line, nil
-}
-
-func (t *terminal) Write(text []byte) (int, error) {
-	t.fit()
-	// The editor takes every character for one column, so after wide ones it
-	// has not erased as far back as the margin.
-	if _, err := t.editor.Write(append([]byte(eraseRow), text...)); err != nil {
-		return 0, err
-	}
-	return len(text), nil
-}
-
-// fit follows the window's size by asking, since Windows has no signal for it.
-func (t *terminal) fit() {
-	if width, height, err := term.GetSize(t.display); err == nil && width > 0 {
-		_ = t.editor.SetSize(width, height) // the next write meets the same error
-	}
+	*editor
+	keyboard int
+	before   *term.State
 }
 
 func (t *terminal) Close() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	_, err := io.WriteString(t.out, "\r\n")
 	return errors.Join(err, term.Restore(t.keyboard, t.before))
 }

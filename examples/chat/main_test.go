@@ -135,7 +135,7 @@ func TestConversation(t *testing.T) {
 
 	for form, save := range savedAs {
 		out, err := pipeIn(t, addr, dir, "carol", save("één\n"+strings.Repeat("x", 5000)+"\ntwo\n"))
-		if err != nil || !strings.Contains(out, "* not sent: ") {
+		if !errors.Is(err, errTooLong) || !strings.Contains(out, "* not sent: ") {
 			t.Fatalf("%s: got %q, %v", form, out, err)
 		}
 		c := labelIn(dir, "carol")
