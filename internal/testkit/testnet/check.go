@@ -10,7 +10,7 @@ import (
 
 // Must returns v, and panics on an error. Unlike t.Fatal, it works on any
 // goroutine.
-func Must[T comparable](v T, err error) T {
+func Must[T any](v T, err error) T {
 	if err != nil {
 		panic(err)
 	}
