@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"syscall"
 	"time"
 
@@ -71,8 +70,8 @@ func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
 	}
 
 	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE)
+	catchFatal(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	ignoreOutputSignals()
 	ctx, drain := context.WithCancel(cmd.Context())
 	defer drain()
 	go func() {

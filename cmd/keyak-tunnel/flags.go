@@ -32,7 +32,7 @@ var choices = map[string][]string{
 // addFlags gives cmd --config and a flag for each option, and returns what the
 // user sets with them.
 func addFlags(cmd *cobra.Command, options []config.Option) *config.Source {
-	source := &config.Source{Flags: make(map[string][]string)}
+	source := &config.Source{Flags: make(map[string][]string), Files: new(config.Files)}
 	cmd.Args, cmd.ValidArgsFunction = noArgs, cobra.NoFileCompletions
 	flags := cmd.Flags()
 	flags.SortFlags = false

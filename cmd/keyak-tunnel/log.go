@@ -9,7 +9,11 @@ import (
 	"golang.org/x/term"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/logqueue"
 )
+
+// stderr is standard error for all that must not wait for its reader.
+var stderr = logqueue.New(os.Stderr)
 
 // A logger writes to standard error, at a level that a reload can change.
 type logger struct {
@@ -33,7 +37,10 @@ func newLogger(cfg *config.Common) logger {
 		}
 	}
 	l := logger{level: zap.NewAtomicLevel()}
-	l.Logger = zap.New(zapcore.NewCore(newEncoder(format), zapcore.Lock(os.Stderr), l.level))
+	l.Logger = zap.New(zapcore.NewCore(newEncoder(format), zapcore.AddSync(stderr), l.level))
+	stderr.OnRecovery(func(dropped uint64) {
+		l.Error("log lines were dropped, since standard error was not read", zap.Uint64("dropped", dropped))
+	})
 	l.adopt(cfg)
 	return l
 }

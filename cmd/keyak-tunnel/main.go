@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -38,16 +39,23 @@ const exitCodes = `Exit codes:
   5  the target was not allowed or could not be reached (-W)
   6  the connection was cut before its end (-W)`
 
+// flushLimit is how long an exit waits for a slow reader of standard error.
+const flushLimit = 5 * time.Second
+
 // A usageError is a fault in the flags or in the files that they name.
 type usageError struct{ error }
 
 func main() {
+	keepQuitIgnored()
+	code := 0
 	if err := rootCommand().Execute(); err != nil {
 		for line := range strings.SplitSeq(err.Error(), "\n") {
-			fmt.Fprintln(os.Stderr, "keyak-tunnel:", line)
+			_, _ = fmt.Fprintln(stderr, "keyak-tunnel:", line)
 		}
-		os.Exit(exitCode(err))
+		code = exitCode(err)
 	}
+	stderr.Flush(flushLimit)
+	os.Exit(code)
 }
 
 func is[E error](err error) bool {

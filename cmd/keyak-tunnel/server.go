@@ -41,7 +41,13 @@ func checkCommand() *cobra.Command {
 			if err := oneFile(cmd, args); err != nil {
 				return err
 			}
-			switch server, client, err := config.Load(args[0]); {
+			server, client, err := config.Load(args[0])
+			if server != nil {
+				err = server.CheckListeners()
+			} else if client != nil {
+				err = client.CheckListeners()
+			}
+			switch {
 			case err != nil:
 				return usageError{err}
 			case server != nil:

@@ -2,8 +2,7 @@ package main
 
 import (
 	"os"
-	"os/signal"
-	"syscall"
+	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
@@ -13,7 +12,13 @@ import (
 )
 
 // settings are those of a server or a client.
-type settings interface{ Shared() *config.Common }
+type settings interface {
+	Shared() *config.Common
+	CheckListeners() error
+}
+
+// startGrace is how long a stop waits for a start that is under way.
+const startGrace = time.Second
 
 // A service is a server or a client that is running.
 type service[C settings] interface {
@@ -22,55 +27,72 @@ type service[C settings] interface {
 	Shutdown()
 }
 
-// runService starts a service and obeys signals until it has stopped.
+// runService starts a service and obeys signals until it has stopped. Loading
+// settings and starting can wait on a pipe, a disk or a resolver, so neither
+// happens where a stop is awaited.
 func runService[C settings, S service[C]](load func() (C, error), start func(C, node.Env) (S, error)) error {
-	// Two channels, so that reloads cannot crowd out a stop.
-	stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
-	signal.Notify(stops, os.Interrupt, syscall.SIGTERM)
-	signal.Notify(reloads, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE) // losing the log's reader is no reason to cut connections
-
-	cfg, err := load()
-	if err != nil {
-		return usageError{err}
+	signals := catchServiceSignals()
+	var s S
+	var log logger
+	started := make(chan error, 1)
+	go func() {
+		cfg, err := load()
+		if err == nil {
+			err = cfg.CheckListeners()
+		}
+		if err != nil {
+			started <- usageError{err}
+			return
+		}
+		log = newLogger(cfg.Shared())
+		s, err = start(cfg, node.Env{Log: log.Logger, Version: version(), DroppedLogLines: stderr.Dropped})
+		started <- err
+	}()
+	stop := make(chan os.Signal, 1)
+	go signals.forwardStop(stop)
+	var sig os.Signal
+	var err error
+	select {
+	case err = <-started:
+	case sig = <-stop:
+		select {
+		case err = <-started:
+			stop <- sig
+		case <-time.After(startGrace):
+			exitBy(sig)
+		}
 	}
-	log := newLogger(cfg.Shared())
-	s, err := start(cfg, node.Env{Log: log.Logger, Version: version()})
 	if err != nil {
 		return err
 	}
-	notify := func(state string) {
-		if _, err := daemon.SdNotify(false, state); err != nil {
-			log.Warn("cannot notify systemd", zap.Error(err))
-		}
-	}
 
-	for {
-		notify(daemon.SdNotifyReady)
-		select {
-		case <-reloads:
-			notify(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
-			if cfg, err = load(); err == nil {
-				err = s.Reload(cfg)
-			}
-			if err != nil {
-				s.ReloadFailed(err)
-			} else {
-				log.adopt(cfg.Shared())
-			}
-		case sig := <-stops:
-			notify(daemon.SdNotifyStopping)
-			log.Info("draining; a second signal stops at once", zap.Stringer("signal", sig))
-			go func() { exitBy(<-stops) }()
-			s.Shutdown()
-			log.Info("stopped")
-			return nil
+	systemd := newNotifier(log.Logger)
+	systemd.notify(daemon.SdNotifyReady)
+	go func() {
+		for range signals.reloads {
+			systemd.notify(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
+			reload(s, load, log)
+			systemd.notify(daemon.SdNotifyReady)
 		}
-	}
+	}()
+
+	sig = <-stop
+	systemd.notify(daemon.SdNotifyStopping)
+	log.Info("draining; a second signal stops at once", zap.Stringer("signal", sig))
+	s.Shutdown()
+	log.Info("stopped")
+	systemd.flush()
+	return nil
 }
 
-// exitBy needs no tidying up to reset the applications' sockets: the kernel does.
-func exitBy(sig os.Signal) {
-	number, _ := sig.(syscall.Signal)
-	os.Exit(exitSignal + int(number))
+func reload[C settings](s service[C], load func() (C, error), log logger) {
+	cfg, err := load()
+	if err == nil {
+		err = s.Reload(cfg)
+	}
+	if err != nil {
+		s.ReloadFailed(err)
+		return
+	}
+	log.adopt(cfg.Shared())
 }

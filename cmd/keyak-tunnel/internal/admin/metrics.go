@@ -6,6 +6,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
+const prefix = "keyak_tunnel_"
+
 // Metrics are the figures of one server or client. Every label comes from the
 // configuration or from a fixed set, so no peer can add a series.
 type Metrics struct {
@@ -23,7 +25,6 @@ type Metrics struct {
 
 // NewMetrics returns metrics in a registry of their own.
 func NewMetrics(version string) *Metrics {
-	const prefix = "keyak_tunnel_"
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	gauge := func(name, help string, labels ...string) *prometheus.GaugeVec {
@@ -44,4 +45,11 @@ func NewMetrics(version string) *Metrics {
 		Reloads:          counter("reloads_total", "Reloads of the configuration.", "result"),
 		registry:         registry,
 	}
+}
+
+// CountDroppedLogLines adds the counter whose value total returns.
+func (m *Metrics) CountDroppedLogLines(total func() uint64) {
+	promauto.With(m.registry).NewCounterFunc(
+		prometheus.CounterOpts{Name: prefix + "log_lines_dropped_total", Help: "Log lines that were lost because standard error was not read."},
+		func() float64 { return float64(total()) })
 }

@@ -108,12 +108,16 @@ func (c *Client) Reload(cfg *config.Client) error {
 }
 
 func (c *Client) apply(cfg *config.Client) error {
+	binds, err := c.resolveBinds(cfg)
+	if err != nil {
+		return err
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.Serving.Err() != nil {
 		return node.ErrStopping
 	}
-	if err := c.setForwards(cfg.Forwards, cfg.SocketMode); err != nil {
+	if err := c.setForwards(cfg.Forwards, binds, cfg.SocketMode); err != nil {
 		return err
 	}
 	for _, f := range c.forwards {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,8 +35,9 @@ type forward struct {
 	refusal  error          // why a reverse forward is not open; guarded likewise
 }
 
-// setForwards changes nothing unless it succeeds. c.mu is held.
-func (c *Client) setForwards(specs []endpoint.Forward, mode fs.FileMode) error {
+// setForwards changes nothing unless it succeeds. binds comes from resolveBinds.
+// c.mu is held.
+func (c *Client) setForwards(specs []endpoint.Forward, binds map[endpoint.Addr]endpoint.Addr, mode fs.FileMode) error {
 	// Secondary addresses are given up first, since a new forward may name one.
 	for _, f := range c.forwards {
 		stays := func(spec endpoint.Forward) bool { return spec.Slot() == f.Slot() && spec.Listen == f.Listen }
@@ -56,7 +58,7 @@ func (c *Client) setForwards(specs []endpoint.Forward, mode fs.FileMode) error {
 		case at >= 0:
 			next[i].listener = c.forwards[at].listener
 		case spec.Mode != endpoint.Reverse:
-			ln, err := c.ListenForVisitors(spec.Listen, mode)
+			ln, err := c.ListenForVisitors(cmp.Or(binds[spec.Listen], spec.Listen), mode)
 			if err != nil {
 				for _, ln := range opened {
 					ln.close()

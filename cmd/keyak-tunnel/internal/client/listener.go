@@ -1,9 +1,15 @@
 package client
 
 import (
+	"context"
+	"fmt"
 	"net"
+	"net/netip"
+	"slices"
 	"sync/atomic"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
@@ -46,4 +52,29 @@ func (c *Client) acceptVisitors(ln net.Listener, l *localListener) {
 			c.Work.Go(func() { c.serveVisitor(visitor, l.forward.Load()) })
 		})
 	})
+}
+
+// resolveBinds looks up the names on which cfg's new local forwards listen. It
+// runs without c.mu, which every visitor needs.
+func (c *Client) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Addr, error) {
+	c.mu.Lock()
+	open := c.forwards
+	c.mu.Unlock()
+	ctx, cancel := context.WithTimeout(c.Serving, cfg.ConnectTimeout)
+	defer cancel()
+	binds := make(map[endpoint.Addr]endpoint.Addr)
+	for _, spec := range cfg.Forwards {
+		addr := spec.Listen
+		if !addr.NeedsResolving() || slices.ContainsFunc(open, func(f *forward) bool { return f.Slot() == spec.Slot() }) {
+			continue
+		}
+		ips, err := c.Network.Resolve(ctx, addr.Host)
+		if err != nil {
+			return nil, fmt.Errorf("%v forward: %w", spec.Mode, err)
+		}
+		// Like package net, take the first IPv4 address, or else the first.
+		first := max(0, slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is4() }))
+		binds[addr] = endpoint.Addr{Host: ips[first].Unmap().String(), Port: addr.Port}
+	}
+	return binds, nil
 }

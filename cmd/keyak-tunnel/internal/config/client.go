@@ -32,7 +32,7 @@ func (c *Client) bindings() []binding {
 }
 
 func (d *document) client() (*Client, error) {
-	c := new(Client)
+	c := &Client{Common: d.common}
 	d.apply(d.top, slices.Concat(c.bindings(), c.Common.bindings()))
 	for _, t := range d.peers {
 		d.fault(t.at, fmt.Errorf("a client has no [[%s]]: it accepts the server by server_key", peerKey))

@@ -35,6 +35,8 @@ type Common struct {
 
 	// Warnings are faults that do not stop the program.
 	Warnings []string
+
+	files *Files // for use while loading
 }
 
 // Shared returns c, for code that serves either role.
@@ -80,6 +82,7 @@ type Client struct {
 type Source struct {
 	File  string              // empty for none
 	Flags map[string][]string // by the flag's name
+	Files *Files              // the same for each reload; nil if there are none
 }
 
 // LoadServer reads a server's settings, and the key files that they name.
@@ -102,7 +105,7 @@ func LoadClient(src Source) (*Client, error) {
 
 // Load reads a file of either role. Without an error, one result is not nil.
 func Load(file string) (*Server, *Client, error) {
-	doc, err := readDocument(file)
+	doc, err := readDocument(new(Files), file)
 	if err != nil {
 		return nil, nil, err
 	}

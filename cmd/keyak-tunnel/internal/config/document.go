@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -17,6 +18,7 @@ type document struct {
 	top    *table
 	peers  []*table
 	faults []error
+	common Common // what the settings of either role start from
 }
 
 type table struct {
@@ -78,10 +80,12 @@ func (d *document) role() role {
 }
 
 func (src Source) document(want role) (*document, error) {
-	d := &document{top: new(table)}
+	files := cmp.Or(src.Files, new(Files))
+	files.loads++
+	d := &document{top: new(table), common: Common{files: files}}
 	if src.File != "" {
 		var err error
-		if d, err = readDocument(src.File); err != nil {
+		if d, err = readDocument(files, src.File); err != nil {
 			return nil, err
 		}
 		if got := d.role(); got != want && got != "" {

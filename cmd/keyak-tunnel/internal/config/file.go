@@ -29,12 +29,19 @@ const (
 
 var errNotUTF8 = errors.New("this is not UTF-8 text; save the file as UTF-8")
 
-func readDocument(path string) (*document, error) {
-	file, _, err := readFile(path, maxFile)
+func readDocument(files *Files, path string) (*document, error) {
+	file, err := files.read(path, maxFile)
 	if err != nil {
 		return nil, err
 	}
-	return parseDocument(path, file)
+	d, err := parseDocument(path, file.data)
+	if err != nil {
+		return nil, err
+	}
+	if d.common.files = files; file.info == nil {
+		d.common.warn("%s cannot be read again, so only the key files were reloaded", path)
+	}
+	return d, nil
 }
 
 func parseDocument(path string, file []byte) (*document, error) {
@@ -79,25 +86,37 @@ func checkSyntax(path, text string) error {
 	}
 	// DecodeError.String would show the line, and with it any password.
 	cause := strings.TrimPrefix(err.Error(), "toml: ")
-	switch {
-	case strings.Contains(cause, "escape"):
-		cause += "; " + backslashHint
-	case strings.Contains(cause, "at start of value"):
-		cause += "; give a value, and put text in quotes"
-	case strings.Contains(cause, "already defined"):
-		cause += "; put several values in one array, and begin each peer with a [[peer]] line"
-	}
+	var faulty string // the line
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, column := syntax.Position()
 		path += ":" + strconv.Itoa(line)
-		// In some code pages, the second byte of a character can be a backslash.
 		if lines := strings.Split(text, "\n"); 0 < line && line <= len(lines) {
-			if at := strings.IndexRune(lines[line-1], utf8.RuneError); 0 <= at && at < column {
-				return fmt.Errorf("%s: %w", path, errNotUTF8)
-			}
+			faulty = lines[line-1]
+		}
+		// In some code pages, the second byte of a character can be a backslash.
+		if at := strings.IndexRune(faulty, utf8.RuneError); 0 <= at && at < column {
+			return fmt.Errorf("%s: %w", path, errNotUTF8)
 		}
 	}
+	switch {
+	case strings.Contains(cause, "escape"):
+		cause += "; " + backslashHint
+	case strings.Contains(cause, "already defined"):
+		cause += "; put several values in one array, and begin each peer with a [[peer]] line"
+	case strings.Contains(cause, "at start of value") || hasBareValue(faulty):
+		cause += "; give a value, and put text in quotes"
+	}
 	return fmt.Errorf("%s: not valid TOML: %s", path, cause)
+}
+
+// notBare matches a line's section header, keys, strings and comment.
+var notBare = regexp.MustCompile(`^\s*\[+\s*[A-Za-z]+\s*\]*\s*$|[\w.-]+\s*=|"(?:[^"\\]|\\.)*"?|'[^']*'?|#.*`)
+
+// hasBareValue reports whether line has a value outside quotes. The parser takes
+// one for whatever its first letter could begin: info for inf, text for true, and
+// an IP address for a number.
+func hasBareValue(line string) bool {
+	return strings.Trim(notBare.ReplaceAllString(line, ""), " \t,[]{}") != ""
 }
 
 var codeFence = regexp.MustCompile("(?m)^ *```[a-z]* *$")
@@ -130,7 +149,7 @@ type walker struct {
 }
 
 func newWalker(path, text string) *walker {
-	w := &walker{doc: &document{top: &table{at: path}}, path: path}
+	w := &walker{doc: &document{top: &table{at: path}, common: Common{files: new(Files)}}, path: path}
 	w.parser.Reset([]byte(text))
 	for i := range uint32(len(text)) {
 		if text[i] == '\n' {

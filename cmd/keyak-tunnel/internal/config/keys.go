@@ -4,7 +4,6 @@ import (
 	"crypto/subtle"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -20,7 +19,7 @@ const maxKeyFile = 64 << 10
 
 // LoadKey reads a private key file, with a warning if others can read it too.
 func LoadKey(path string) (key *channel.PrivateKey, warnings []string, err error) {
-	var c Common
+	c := Common{files: new(Files)}
 	key, err = c.privateKey(value{text: path})
 	return key, c.Warnings, err
 }
@@ -47,8 +46,8 @@ func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secre
 	if !filepath.IsAbs(path) {
 		path = filepath.Join(v.dir, path)
 	}
-	file, mode, err := readFile(path, maxKeyFile)
-	defer clear(file)
+	file, err := c.files.read(path, maxKeyFile)
+	defer clear(file.data)
 	switch {
 	case err != nil && looksLikeKey(v.text):
 		return secret, errors.New("want the path of a file, not the key itself")
@@ -59,31 +58,28 @@ func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secre
 	case err != nil:
 		return secret, err
 	}
-	if secret, err = parse(file); err != nil {
+	if secret, err = parse(file.data); err != nil {
 		return secret, fmt.Errorf("%s: %w", path, err)
 	}
-	// On Windows the mode says nothing about who has access.
-	if mode.IsRegular() && mode&0o044 != 0 && runtime.GOOS != "windows" {
-		c.warn("other users can read the secret in %s; run: chmod 600 %[1]s", path)
+	if file.info != nil {
+		if warning := exposure(path, file.info.Mode(), canChmod(path, file.info)); warning != "" {
+			c.Warnings = append(c.Warnings, warning)
+		}
 	}
 	return secret, nil
 }
 
-func readFile(path string, limit int) ([]byte, fs.FileMode, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, 0, err
+// exposure returns the warning about a secret's file, if its mode calls for one.
+func exposure(path string, mode fs.FileMode, canChmod bool) string {
+	switch {
+	case !mode.IsRegular() || runtime.GOOS == "windows": // where the mode says nothing about who has access
+	case mode&0o044 != 0 && canChmod:
+		return fmt.Sprintf("other users can read the secret in %s; run: chmod 600 %[1]s", path)
+	case mode&0o004 != 0:
+		// Its group's access is how a mounted secret, or root's, reaches this process.
+		return fmt.Sprintf("other users can read the secret in %s; have its owner, or what mounts it, give it mode 0440 or 0400", path)
 	}
-	defer func() { _ = f.Close() }()
-	info, err := f.Stat()
-	if err != nil {
-		return nil, 0, err
-	}
-	file, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
-	if err == nil && len(file) > limit {
-		err = fmt.Errorf("%s is larger than %d KiB; check the path", path, limit>>10)
-	}
-	return file, info.Mode(), err
+	return ""
 }
 
 // looksLikeKey reports whether text may be a secret, which no error may quote.

@@ -40,7 +40,7 @@ func (p *Peer) policyBindings() []binding {
 }
 
 func (d *document) server() (*Server, error) {
-	s := &Server{Peers: make(map[channel.PublicKey]*Peer), Mistaken: make(map[channel.PublicKey]string)}
+	s := &Server{Common: d.common, Peers: make(map[channel.PublicKey]*Peer), Mistaken: make(map[channel.PublicKey]string)}
 	d.apply(d.top, slices.Concat(s.bindings(), s.Common.bindings()))
 	names := make(map[string]bool)
 	for i, t := range d.peers {

@@ -110,7 +110,7 @@ func CheckRemote(a Addr) error {
 // CheckRemoteListen reports whether the server can be asked to listen on a.
 // Names are ruled out so that the address in a rule is the address bound.
 func CheckRemoteListen(a Addr) error {
-	if !a.IsUnix() && a.Host != AllInterfaces && !a.Primary().IP().IsValid() {
+	if a.NeedsResolving() {
 		return errors.New("the server listens only on an IP address, localhost or *")
 	}
 	return CheckRemote(a)

@@ -31,3 +31,8 @@ func (a Addr) Covers(b Addr) bool {
 	}
 	return a.Host == AllInterfaces || a == b
 }
+
+// NeedsResolving reports whether a listener on a must first look up a name.
+func (a Addr) NeedsResolving() bool {
+	return !a.IsUnix() && a.Host != AllInterfaces && !a.Primary().IP().IsValid()
+}

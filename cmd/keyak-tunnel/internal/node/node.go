@@ -34,6 +34,8 @@ type Env struct {
 	Log     *zap.Logger
 	Network socket.Network
 	Version string // told to the other end, and shown in the metrics
+
+	DroppedLogLines func() uint64 // for the metrics
 }
 
 // A Node is what a server and a client have in common.
@@ -61,6 +63,9 @@ func New(env Env) *Node {
 	env.Log = cmp.Or(env.Log, zap.NewNop())
 	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
 	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle()}
+	if env.DroppedLogLines != nil {
+		n.Metrics.CountDroppedLogLines(env.DroppedLogLines)
+	}
 	n.Linked, n.cutLinks = context.WithCancelCause(context.Background())
 	n.Alive, n.cutConnections = context.WithCancelCause(context.Background())
 	n.Serving, n.StopServing = context.WithCancelCause(n.Alive)

@@ -83,7 +83,14 @@ func (n *fakeNet) timesDialled(addr endpoint.Addr) (count int) {
 	return count
 }
 
-func (n *fakeNet) Resolve(_ context.Context, name string) ([]netip.Addr, error) {
+// silentName is one for which the resolver never answers.
+const silentName = "silent.test"
+
+func (n *fakeNet) Resolve(ctx context.Context, name string) ([]netip.Addr, error) {
+	if name == silentName {
+		<-ctx.Done()
+		return nil, ctx.Err()
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.lookups = append(n.lookups, name)

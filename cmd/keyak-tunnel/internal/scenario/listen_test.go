@@ -202,3 +202,22 @@ func TestServerWithdrawsThePortsOfALinkThatGoesAway(t *testing.T) {
 		r.check(wait())
 	})
 }
+
+func TestSilentResolverHoldsUpNeitherVisitorsNorAStop(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.setName("here.test", "fd00::1", "10.0.0.1")
+		s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1")
+		const forward = "here.test:11:127.0.0.1:1"
+		c := r.client(s.addr, set("local", forward))
+		cfg := r.clientConfig(s.addr, set("local", forward, silentName+":12:db:1"))
+		reload := testnet.Async(func() error { return c.Reload(cfg) })
+		time.Sleep(time.Second)
+		r.within(time.Second, "a visit and a stop", func() {
+			r.wantWorking(r.dial(addr("10.0.0.1:11")), to.accept())
+			c.Shutdown()
+			if reload() == nil {
+				r.Error("the reload succeeded")
+			}
+		})
+	})
+}

@@ -8,10 +8,7 @@ const (
 )
 
 func resetOnClose(fd uintptr) error {
-	// Winsock's linger is two 16-bit fields, on and seconds, which
-	// windows.Linger does not match.
-	const onWithNoDelay = 1
-	return windows.SetsockoptInt(windows.Handle(fd), windows.SOL_SOCKET, windows.SO_LINGER, onWithNoDelay)
+	return windows.SetsockoptLinger(windows.Handle(fd), windows.SOL_SOCKET, windows.SO_LINGER, &windows.Linger{Onoff: 1})
 }
 
 func restrictBeforeBind(uintptr) error { return nil }

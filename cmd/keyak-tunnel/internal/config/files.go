@@ -1,0 +1,86 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"syscall"
+	"time"
+)
+
+// pipeLimit is how long a reload waits for a pipe that has a writer.
+const pipeLimit = 2 * time.Second
+
+// Files reads the files of one process's settings, and keeps what may not be
+// readable twice: a pipe, as from --key <(command), or a terminal. Its zero value
+// is ready for the first load. Loads must not overlap.
+type Files struct {
+	loads int
+	kept  map[string][]byte // by path
+}
+
+// A fileContent is the caller's to wipe.
+type fileContent struct {
+	data []byte
+	info fs.FileInfo // nil if data is what an earlier load had read
+}
+
+// read returns the content of path. Only the first load waits for a pipe's writer.
+func (f *Files) read(path string, limit int) (fileContent, error) {
+	kept, isKept := f.kept[path]
+	info, err := os.Stat(path)
+	var content fileContent
+	switch {
+	case err == nil && info.Mode().IsRegular():
+		delete(f.kept, path)
+		return readFile(path, limit, f.loads > 1)
+	case f.loads <= 1 && !isKept:
+		content, err = readFile(path, limit, false)
+	case err == nil && info.Mode().Type() == fs.ModeNamedPipe:
+		content, err = readFile(path, limit, true) // its writer may have a new version
+	}
+	switch {
+	case len(content.data) == 0 && isKept:
+		return fileContent{data: bytes.Clone(kept)}, nil
+	case len(content.data) == 0 && f.loads > 1 && info != nil:
+		return content, fmt.Errorf("%s is not a regular file and has nothing to read, and a reload does not wait; use a file, or restart", path)
+	case err == nil:
+		if f.kept == nil {
+			f.kept = make(map[string][]byte)
+		}
+		f.kept[path] = bytes.Clone(content.data)
+	}
+	return content, err
+}
+
+func readFile(path string, limit int, hurry bool) (content fileContent, err error) {
+	flags := os.O_RDONLY
+	if hurry {
+		flags |= syscall.O_NONBLOCK
+	}
+	f, err := os.OpenFile(path, flags, 0)
+	if err != nil {
+		return content, err
+	}
+	defer func() { _ = f.Close() }()
+	if content.info, err = f.Stat(); err != nil {
+		return content, err
+	}
+	if hurry {
+		// Each fails, and is not needed, for the other's kind of file. On the
+		// BSDs, /dev/stdin shares its offset with the earlier read.
+		_ = f.SetReadDeadline(time.Now().Add(pipeLimit))
+		_, _ = f.Seek(0, io.SeekStart)
+	}
+	content.data, err = io.ReadAll(io.LimitReader(f, int64(limit)+1))
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = fmt.Errorf("the writer of %s did not finish within %v", path, pipeLimit)
+	case err == nil && len(content.data) > limit:
+		err = fmt.Errorf("%s is larger than %d KiB; check the path", path, limit>>10)
+	}
+	return content, err
+}
