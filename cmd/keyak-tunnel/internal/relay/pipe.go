@@ -34,13 +34,19 @@ func Pipe(ctx context.Context, in io.Reader, out io.WriteCloser, stream *mux.Str
 
 	var sent, received half
 	var err error
-	var broken <-chan struct{} // watched once there is nothing left to deliver
+	var broken <-chan struct{}     // watched once there is nothing left to deliver
+	var readerGone <-chan struct{} // watched once there is nothing left to send
+	watching, stopWatching := context.WithCancel(ctx)
+	defer stopWatching()
 	for pending := 2; pending > 0 && err == nil; pending-- {
 		select {
 		case sent = <-sending:
 			if !fromStream(sent.err) {
 				err = sent.err
 			}
+			readerGone = watchOutput(watching, out, deliveryGrace(sent.n))
+		case <-readerGone:
+			err = errAppLeft
 		case received = <-receiving:
 			err, broken = received.err, stream.Context().Done()
 		case <-broken:

@@ -3,6 +3,7 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -79,10 +80,15 @@ type relay struct {
 	received   chan struct{} // closed when receive has set receiveErr
 	receiveErr error
 
-	mu      sync.Mutex // guards the rest
-	sentAll bool
-	flushBy time.Time
-	failure Result // the first
+	mu          sync.Mutex // guards the rest
+	sentAll     bool
+	sentAllAt   time.Time
+	sent        int64 // set with sentAll
+	receivedAll bool  // set before the application is told so
+	death       error // of the socket, if noticeDeath found it
+	unfinished  bool  // that death cut the application's data short
+	flushBy     time.Time
+	failure     Result // the first
 }
 
 // Run copies both ways until both are over or ctx ends, and closes both
@@ -92,6 +98,8 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 	stopCut := context.AfterFunc(ctx, r.abort)
 	stopWatch := context.AfterFunc(stream.Context(), r.streamBroke)
 
+	stopAsking := r.startWatch()
+
 	var received int64
 	go func() {
 		defer close(r.received)
@@ -100,6 +108,7 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 	sent := r.send()
 	<-r.received
 	stopWatch()
+	stopAsking()
 
 	result := r.failure
 	if result.Err == nil {
@@ -109,6 +118,9 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 	} else {
 		_ = stream.Reset()
 		r.flush()
+		if result.End == RemoteReset && r.receivedAll && socket.Undelivered(app) > 0 {
+			socket.Finish(app) // the data is whole, and a reset would discard its end
+		}
 		app.Close()
 	}
 	stopCut()
@@ -123,7 +135,7 @@ func (r *relay) send() int64 {
 	}
 	if err == nil {
 		r.mu.Lock()
-		r.sentAll = true
+		r.sentAll, r.sentAllAt, r.sent = true, time.Now(), n
 		r.mu.Unlock()
 		if err = r.stream.CloseWrite(); err != nil {
 			_ = r.app.SetWriteDeadline(r.flushDeadline())
@@ -138,6 +150,12 @@ func (r *relay) send() int64 {
 // confirmEOF tells a real end from a reset. The kernel reports a reset once: if
 // a write gets that error, a read gets what looks like an orderly end.
 func (r *relay) confirmEOF() error {
+	r.mu.Lock()
+	unfinished, death := r.unfinished, r.death
+	r.mu.Unlock()
+	if unfinished {
+		return death
+	}
 	if socket.Connected(r.app) {
 		return nil
 	}
@@ -157,6 +175,9 @@ func (r *relay) receive() (int64, error) {
 	}
 	n, err := r.stream.WriteTo(app)
 	if err == nil {
+		r.mu.Lock()
+		r.receivedAll = true
+		r.mu.Unlock()
 		err = socket.CloseWrite(r.app)
 	}
 	if err != nil && !r.fail(err) {
@@ -183,18 +204,16 @@ func (r *relay) streamBroke() {
 // fail notes err unless a failure came before, and reports whether it is the
 // stream's doing, and so for streamBroke to handle.
 func (r *relay) fail(err error) (byStream bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if errors.Is(err, os.ErrDeadlineExceeded) && !fromStream(err) {
-		// Only this file sets deadlines, and only after something has broken.
-		if err = context.Cause(r.stream.Context()); err == nil {
-			err = errAppGone
-		}
+		// Only this package sets deadlines, and only after something has broken.
+		err = cmp.Or(context.Cause(r.stream.Context()), r.death, errAppGone)
 	}
 	failure := Failure(r.ctx, err)
 	if op, ok := errors.AsType[*net.OpError](err); ok && failure.End == Reset {
 		failure.Err = fmt.Errorf("the application at this end: %w", op.Err)
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
 	if r.failure.Err == nil {
 		r.failure = failure
 	}

@@ -17,17 +17,20 @@ import (
 	"github.com/keyaknet/keyaknet/mux"
 )
 
-// The tests of package tunnel take Run and Pipe through every mode. These pin
+// The tests of package scenario take Run and Pipe through every mode. These pin
 // the order of events within the kernel.
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // start returns an application's socket and the far end of its stream.
 func start(t *testing.T) (app net.Conn, far *mux.Stream, result func() Result) {
-	loopback := endpoint.Addr{Host: "127.0.0.1"}
-	ln := testnet.Must(socket.System{}.Listen(loopback, socket.Application))
+	return startOn(t, endpoint.Addr{Host: "127.0.0.1"})
+}
+
+func startOn(t *testing.T, at endpoint.Addr) (app net.Conn, far *mux.Stream, result func() Result) {
+	ln := testnet.Must(socket.System{}.Listen(at, socket.Application))
 	defer ln.Close()
-	app = testnet.Must(socket.System{}.Dial(t.Context(), socket.Bound(loopback, ln), socket.Application))
+	app = testnet.Must(socket.System{}.Dial(t.Context(), socket.Bound(at, ln), socket.Application))
 	ours := testnet.Must(ln.Accept())
 	a, b := testnet.Pipe(testnet.Link{})
 	client, server := testnet.Must(mux.Client(a, nil)), testnet.Must(mux.Server(b, nil))

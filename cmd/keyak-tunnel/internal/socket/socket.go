@@ -206,6 +206,20 @@ func Bound(asked endpoint.Addr, ln net.Listener) endpoint.Addr {
 // reset or otherwise.
 func Connected(conn net.Conn) bool { return inspect(conn, hasPeer) == nil }
 
+// HungUp reports whether nothing can be written to a socket or pipe any more,
+// without writing to it. cause is the socket's pending error, if it has one. The
+// kernel reports that once, so a later read gets what looks like an orderly end.
+func HungUp(conn syscall.Conn) (dead bool, cause error) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if dead = hungUp(fd); dead {
+				cause = takeError(fd)
+			}
+		})
+	}
+	return dead, cause
+}
+
 // Undelivered returns how many written bytes a live TCP connection has not had
 // acknowledged. Where the system cannot tell, it returns 0.
 func Undelivered(conn net.Conn) (n int) {

@@ -26,3 +26,16 @@ func hasPeer(fd uintptr) error {
 }
 
 func shutDownWrite(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_WR) }
+
+func hungUp(fd uintptr) bool {
+	fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}
+	_, err := unix.Poll(fds, 0)
+	return err == nil && fds[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
+}
+
+func takeError(fd uintptr) error {
+	if errno, err := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR); err == nil && errno != 0 {
+		return unix.Errno(errno)
+	}
+	return nil
+}

@@ -17,3 +17,9 @@ func restrictBeforeBind(uintptr) error { return nil }
 func hasPeer(uintptr) error { return nil }
 
 func shutDownWrite(uintptr) {}
+
+// On Windows, a socket's death shows only at the next read or write.
+
+func hungUp(uintptr) bool { return false }
+
+func takeError(uintptr) error { return nil }
