@@ -10,6 +10,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/timing"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -35,14 +36,14 @@ type linkState struct {
 
 // maintainLink makes a new link whenever there is no usable one.
 func (c *Client) maintainLink() {
-	var pause backoff
+	var pause timing.Backoff
 	var lastFailure string
 	for {
 		d, failure := dialAny(c.Serving, c.cfg.Load(), c.Env, true)
 		switch {
 		case failure == nil:
 			<-c.adopt(d).retired.Done()
-			pause, lastFailure = backoff{}, ""
+			pause, lastFailure = timing.Backoff{}, ""
 		case c.Serving.Err() == nil:
 			c.publish(nil, failure)
 			for _, err := range failure.causes {
@@ -55,7 +56,7 @@ func (c *Client) maintainLink() {
 			}
 		}
 		select {
-		case <-pause.next():
+		case <-time.After(pause.Next()):
 		case <-c.reloads:
 		case <-c.Serving.Done():
 			return

@@ -10,6 +10,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/timing"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -36,7 +37,7 @@ func (c *Client) maintainReverse(f *forward) {
 func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
 	log := c.Log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
 	defer c.setReverseState(f, endpoint.Addr{}, nil)
-	var pause backoff
+	var pause timing.Backoff
 	var lastFailure string
 	for takeOver := true; ; takeOver = false {
 		addr := f.Listen
@@ -75,11 +76,11 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 			lastFailure = err.Error()
 			log.Warn("reverse forward refused; retrying", zap.Stringer("listen", addr.Primary()), zap.Error(err))
 		}
-		if opened || time.Since(asked) > longestPause {
-			pause = backoff{} // the server has done the waiting
+		if opened || time.Since(asked) > timing.LongestPause {
+			pause = timing.Backoff{} // the server has done the waiting
 		}
 		select {
-		case <-pause.next():
+		case <-time.After(pause.Next()):
 		case <-ctx.Done():
 			return previous
 		}

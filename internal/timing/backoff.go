@@ -1,0 +1,24 @@
+package timing
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// The longest pause is well below the usual limits on a dial, so that a caller
+// who waits sees at least one fresh attempt.
+const (
+	FirstPause   = 100 * time.Millisecond
+	LongestPause = 5 * time.Second
+)
+
+// A Backoff gives pauses that double from FirstPause to LongestPause, each cut by
+// up to half at random so that clients which lost their server together do not
+// return together. The zero value starts at the beginning.
+type Backoff struct{ ceiling time.Duration }
+
+// Next returns the next pause.
+func (b *Backoff) Next() time.Duration {
+	b.ceiling = min(max(2*b.ceiling, FirstPause), LongestPause)
+	return b.ceiling - rand.N(b.ceiling/2)
+}

@@ -1,0 +1,157 @@
+package resume
+
+import (
+	"errors"
+	"io"
+	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/timing"
+)
+
+// A link is one channel, for as long as it carries a session. The session's lock
+// guards it. Once it is no longer the session's link, nothing that comes from it
+// counts, which is what makes an offset safe to state.
+type link struct {
+	conn   *channel.Conn
+	direct rawsock.DirectWriter // nil unless conn is on a bare socket
+
+	reader       linkReader
+	frames       frameReader // belongs to whoever is reading
+	dataLeft     int         // of the current data frame
+	reads        uint64      // how many have brought something
+	readDeadline time.Time   // as last set on conn
+	standby      timing.Waiter
+	parked       bool // receiveLoop waits, with no timer, for a Read to return
+
+	next     uint64 // the offset to send next
+	taken    uint64 // up to which conn has taken the data
+	writing  bool   // somebody is in a call that writes to conn
+	held     bool   // conn holds the rest of a direct write
+	ackDue   bool
+	askedAt  uint64 // next, when the peer was last asked for an ack
+	sentEnd  bool
+	sendable timing.Waiter
+	scratch  [3*headerSize + maxBody]byte // for the headers of a direct write
+
+	gotEnd           bool
+	peerHearsNothing bool
+	liveness         liveness
+}
+
+// A linkReader says who is in a call that reads a link.
+type linkReader uint8
+
+const (
+	readByNobody linkReader = iota
+	readByLoop              // receiveLoop
+	readByCaller            // Conn.Read, straight into its caller's buffer
+)
+
+const writeErrorGrace = 100 * time.Millisecond
+
+// longAgo is a deadline that interrupts a blocked call.
+var longAgo = time.Unix(1, 0)
+
+func (l *link) setReadDeadline(t time.Time) {
+	if !t.Equal(l.readDeadline) {
+		l.readDeadline = t
+		_ = l.conn.SetReadDeadline(t) // only a closed link refuses, and its Read says so
+	}
+}
+
+// interruptCaller gets Conn.Read out of the link, to look at the session again.
+func (l *link) interruptCaller() {
+	if l.reader == readByCaller {
+		l.setReadDeadline(longAgo)
+	}
+}
+
+// linkError keeps the end of a link from passing for the end of the data.
+func linkError(err error) error {
+	if errors.Is(err, io.EOF) {
+		return errors.New("resume: the peer closed the link")
+	}
+	return err
+}
+
+// attach makes conn the session's link. The peer awaits on it the data from
+// c.out.acked on. c.mu is held, and c.link is nil.
+func (c *Conn) attach(conn *channel.Conn) {
+	l := &link{conn: conn, direct: rawsock.DirectWriterOf(conn), next: c.out.acked, taken: c.out.acked, askedAt: c.out.acked, ackDue: true}
+	l.standby.Init(&c.mu)
+	l.sendable.Init(&c.mu)
+	c.link, c.latest, c.quiet = l, conn, 0
+	c.workers.Go(func() { c.receiveLoop(l) })
+	c.workers.Go(func() { c.sendLoop(l) })
+	c.wakeCallers()
+}
+
+// detach stops the session from using its link, and returns that link's channel
+// for the caller to close. It returns nil if there is none. c.mu is held.
+func (c *Conn) detach() *channel.Conn {
+	l := c.link
+	if l == nil {
+		return nil
+	}
+	c.link = nil
+	l.interruptCaller()
+	l.standby.Stop()
+	l.sendable.Wake()
+	c.wakeCallers()
+	return l.conn
+}
+
+// discard closes conn, which may be nil, without a word. c.mu is held.
+func (c *Conn) discard(conn *channel.Conn) {
+	if conn != nil {
+		c.workers.Go(func() { _ = conn.Reset() })
+	}
+}
+
+// switchTo carries on over conn, a link that has joined, from the offset that the
+// peer has stated on it. c.mu is held.
+func (c *Conn) switchTo(conn *channel.Conn, stated ack) error {
+	c.discard(c.detach())
+	if err := c.gotAck(stated, c.out.sent); err != nil {
+		c.end(err)
+		return err
+	}
+	c.attach(conn)
+	resent := int64(min(c.out.sent, c.out.written) - min(c.out.acked, c.out.written))
+	if c.away() {
+		c.comeBack(resent)
+	} else {
+		c.emit(Event{Kind: Rekeyed, Resent: resent})
+		c.role.linksChanged(c)
+	}
+	return nil
+}
+
+// lose gives up l, which has failed with err, if it is still the session's link.
+// c.mu is held.
+func (c *Conn) lose(l *link, err error) {
+	if c.link == l {
+		worked := !c.silent() && !l.peerHearsNothing
+		c.discard(c.detach())
+		c.goAway(linkError(err), worked && !isUnreachable(err))
+	}
+}
+
+// loseAfterReading is lose for a failed write. The peer may have closed the link
+// behind its last frames, so the reader gets a moment to find them, and the failure.
+func (c *Conn) loseAfterReading(l *link, err error) {
+	l.writing = true // for good
+	for limit := time.Now().Add(writeErrorGrace); c.link == l && time.Now().Before(limit); {
+		l.sendable.WaitUntil(limit)
+	}
+	l.sendable.Stop()
+	c.lose(l, err)
+}
+
+func (c *Conn) wakeCallers() {
+	c.in.ready.Wake()
+	c.out.ready.Wake()
+	c.closing.progress.Wake()
+}

@@ -1,0 +1,200 @@
+package resume
+
+import (
+	"context"
+	"crypto/hmac"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+)
+
+// NewListener returns a listener whose Accept gives a [*Conn] for each new session.
+// Links that join an existing one are dealt with in the background. inner must
+// yield channels, as [channel.Listen] does. A fault in cfg is an error of Accept.
+//
+// At most 1,024 links may be starting, or waiting for Accept. At that cap, the key
+// that has the most loses its oldest.
+//
+// Closing the listener closes inner. Sessions then last as long as their links:
+// none can come back, so those that are away end at once.
+func NewListener(inner net.Listener, cfg *Config) net.Listener {
+	l := &listener{inner: inner, results: make(chan acceptResult), registry: newRegistry()}
+	l.ctx, l.stop = context.WithCancelCause(context.Background())
+	if cfg != nil {
+		l.cfg = *cfg
+	}
+	if _, err := cfg.withDefaults(); err != nil {
+		l.stop(err)
+		return l
+	}
+	go l.acceptLoop()
+	return l
+}
+
+type listener struct {
+	inner    net.Listener
+	cfg      Config
+	registry *registry
+	starting startingLinks
+	results  chan acceptResult
+	ctx      context.Context // its cause is what Accept returns from then on
+	stop     context.CancelCauseFunc
+}
+
+type acceptResult struct {
+	conn net.Conn
+	err  error
+}
+
+func (l *listener) Addr() net.Addr { return l.inner.Addr() }
+
+func (l *listener) Accept() (net.Conn, error) {
+	if l.ctx.Err() == nil {
+		select {
+		case result := <-l.results:
+			return result.conn, result.err
+		case <-l.ctx.Done():
+		}
+	}
+	return nil, context.Cause(l.ctx)
+}
+
+func (l *listener) Close() error {
+	l.stop(net.ErrClosed)
+	l.registry.close()
+	return l.inner.Close()
+}
+
+// offer hands result to an Accept call, unless ctx ends first.
+func (l *listener) offer(ctx context.Context, result acceptResult) bool {
+	select {
+	case l.results <- result:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (l *listener) acceptLoop() {
+	defer l.registry.close()
+	for l.ctx.Err() == nil {
+		accepted, err := l.inner.Accept()
+		switch conn, isChannel := accepted.(*channel.Conn); {
+		case errors.Is(err, net.ErrClosed):
+			l.stop(err)
+		case err != nil:
+			l.offer(l.ctx, acceptResult{err: err})
+		case !isChannel:
+			accepted.Close()
+			l.stop(fmt.Errorf("resume: the listener gave a %T, not a channel; make channel.NewListener its outermost layer", accepted))
+		default:
+			ctx, done := l.starting.add(l.ctx, conn.ConnectionState().Peer)
+			go func() {
+				defer done()
+				l.serve(ctx, conn)
+			}()
+		}
+	}
+}
+
+// serve takes a link from its first frame to its session. A client that fails is
+// none of Accept's business.
+func (l *listener) serve(ctx context.Context, conn *channel.Conn) {
+	var then func()
+	_ = exchange(ctx, conn, func() error {
+		f, err := readFrame(conn)
+		switch {
+		case err != nil:
+		case f.kind == frameOpen:
+			then, err = l.open(ctx, conn, parseTerms(f.body))
+		case f.kind == frameJoin:
+			then, err = l.join(conn, parseJoin(f.body))
+		default:
+			err = f.unexpected()
+		}
+		return err
+	})
+	if then != nil {
+		then() // even if the link has just been closed: its session finds that out
+	}
+}
+
+// open begins a session, and returns the function that starts it.
+func (l *listener) open(ctx context.Context, conn *channel.Conn, theirs terms) (then func(), err error) {
+	config := &l.cfg
+	if config.GetConfig != nil {
+		config = config.GetConfig()
+	}
+	cfg, err := config.withDefaults()
+	if err != nil {
+		return func() {
+			_ = conn.Reset()
+			l.offer(ctx, acceptResult{err: err})
+		}, nil
+	}
+	id, err := newIdentity(conn.ConnectionState())
+	if err != nil {
+		return nil, err
+	}
+	// The session is known before the client hears of it, and might ask to join.
+	c := newConn(cfg, theirs, id, l.registry)
+	c.latest = conn
+	l.registry.add(c)
+	_, err = conn.Write(cfg.terms().appendTo(nil, frameOpened))
+	return func() {
+		c.start(conn)
+		if err != nil || !l.offer(ctx, acceptResult{conn: c}) {
+			_ = c.Reset()
+		}
+	}, nil
+}
+
+// join checks a client's proof, gives ours, and waits for the client to switch. It
+// returns the function that switches this end.
+func (l *listener) join(conn *channel.Conn, j join) (then func(), err error) {
+	state := conn.ConnectionState()
+	c := l.registry.find(state.Peer, j.id)
+	var proof []byte
+	if c != nil {
+		proof = c.answerJoin(state, j)
+	}
+	if proof == nil {
+		_, err = conn.Write(appendHeader(nil, frameUnknown, 0))
+		return func() { conn.Close() }, err
+	}
+	began := time.Now()
+	f, err := roundTrip(conn, append(appendHeader(nil, frameProof, proofSize), proof...))
+	if err == nil && f.kind != frameAck {
+		err = f.unexpected()
+	}
+	if err != nil {
+		return nil, err
+	}
+	took := time.Since(began)
+	return func() {
+		c.mu.Lock()
+		joined := c.err == nil && j.attempt > c.attempt
+		if joined {
+			c.attempt, c.roundTrip = j.attempt, took
+			joined = c.switchTo(conn, parseAck(f.body)) == nil
+		}
+		c.mu.Unlock()
+		if !joined {
+			_ = conn.Reset()
+		}
+	}, nil
+}
+
+// answerJoin returns the server's proof if the client's is right, and else nil.
+func (c *Conn) answerJoin(state channel.ConnectionState, j join) []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	theirs, ours, err := c.identity.proofs(state, j.attempt)
+	if c.err != nil || err != nil || !hmac.Equal(j.proof, theirs) {
+		return nil
+	}
+	return ours
+}
