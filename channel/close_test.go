@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -35,7 +36,7 @@ func TestCloseDoesNotWaitLongForAPeerThatStoppedReading(t *testing.T) {
 func TestAStaleDeadlineDoesNotSpoilClose(t *testing.T) {
 	client, server := connect(t, testnet.Link{})
 	must(client.Write([]byte("whole")))
-	_ = client.SetDeadline(longAgo)
+	_ = client.SetDeadline(netconn.LongAgo)
 	wantErr(t, "Close", client.Close(), nil)
 	wantData(t, server, []byte("whole"), nil)
 }
@@ -166,7 +167,7 @@ func TestACutOneWayEndsTheOtherWayToo(t *testing.T) {
 
 func TestCloseWriteRefusesAnUnfinishedStream(t *testing.T) {
 	client, server := connect(t, testnet.Link{})
-	_ = client.SetWriteDeadline(longAgo)
+	_ = client.SetWriteDeadline(netconn.LongAgo)
 	wantErr(t, "Write", write(client, []byte("rest")), os.ErrDeadlineExceeded)
 	_ = client.SetWriteDeadline(time.Time{})
 	wantErr(t, "CloseWrite", client.CloseWrite(), errUnfinished)

@@ -1,11 +1,14 @@
 package channel
 
 import (
+	"cmp"
+	"context"
 	"net"
 	"sync"
 	"sync/atomic"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/keyak"
 )
@@ -13,15 +16,15 @@ import (
 // A Conn is a secure connection. It implements [net.Conn], and its methods may
 // be called concurrently.
 type Conn struct {
-	transport      net.Conn
-	socket         *rawsock.Socket // the transport again, if it is a bare socket
-	closeTransport func() error    // closes it once, however often it is called
-	cfg            *Config
-	isClient       bool
+	transport net.Conn
+	socket    *rawsock.Socket // the transport again, if it is a bare socket
+	closer    *netconn.Closer // the only way to close it
+	cfg       *Config
+	isClient  bool
 
-	received           atomic.Uint64 // see BytesReceived
-	peerFinished       atomic.Bool   // its close record has been read
-	writeDeadlineMoves atomic.Uint32 // how often the transport has got a new one
+	received     atomic.Uint64 // see BytesReceived
+	peerFinished atomic.Bool   // its close record has been read
+	ended        chan struct{} // closed when err is set
 
 	// mu guards the fields down to changed. It is never held across a read or
 	// write, and is taken after in.mu or out.mu.
@@ -47,8 +50,11 @@ func Client(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, true) 
 func Server(conn net.Conn, cfg *Config) *Conn { return newConn(conn, cfg, false) }
 
 func newConn(conn net.Conn, cfg *Config, isClient bool) *Conn {
-	c := &Conn{transport: conn, socket: rawsock.From(rawsock.Owned{Reader: conn}), closeTransport: sync.OnceValue(conn.Close), cfg: cfg, isClient: isClient}
-	c.out.mu = make(ioMutex, 1)
+	c := &Conn{
+		transport: conn, socket: rawsock.From(rawsock.Owned{Reader: conn}), closer: netconn.NewCloser(conn),
+		cfg: cfg, isClient: isClient, ended: make(chan struct{}),
+	}
+	c.in.mu, c.out.mu = make(ioMutex, 1), make(ioMutex, 1)
 	return c
 }
 
@@ -63,7 +69,8 @@ func (c *Conn) NetConn() net.Conn { return c.transport }
 
 // BytesReceived counts the bytes of records that Read has taken from the
 // transport, checked or not. On a slow link it shows progress while Read still
-// waits for the end of a record.
+// waits for the end of a record. Anyone on the path can make it grow, so it proves
+// that the peer is alive only once Read has returned those bytes.
 func (c *Conn) BytesReceived() uint64 { return c.received.Load() }
 
 // ConnectionState describes a connection. Before the handshake is complete it
@@ -95,20 +102,27 @@ func (s ConnectionState) ExportKeyingMaterial(label string, context []byte, leng
 	return s.exporter.Export(label, context, length)
 }
 
-// fail ends the connection in both directions, with no close record.
+// fail ends the connection in both directions, with no close record. If it has
+// ended already, the transport is left to whoever ended it: a Close may still be
+// sending its record.
 func (c *Conn) fail(err error) {
 	c.mu.Lock()
-	c.end(err)
-	c.mu.Unlock()
-	_ = c.closeTransport()
+	defer c.mu.Unlock()
+	if c.end(err) {
+		c.closer.Cut()
+	}
 }
 
-// end records err, unless the connection has ended already. c.mu is held.
-func (c *Conn) end(err error) {
-	if c.err == nil {
-		c.err = err
-		c.notify()
+// end records err and reports true, unless the connection has ended already. c.mu
+// is held.
+func (c *Conn) end(err error) bool {
+	if c.err != nil {
+		return false
 	}
+	c.err = err
+	close(c.ended)
+	c.notify()
+	return true
 }
 
 // notify wakes whoever waits for the handshake. c.mu is held.
@@ -119,14 +133,22 @@ func (c *Conn) notify() {
 	}
 }
 
-// explain returns the error to report for a failed call on the transport, and
-// whether it is final. If we ended the connection, the transport's error is
-// only the echo of that.
-func (c *Conn) explain(err error) (final bool, reported error) {
+// acquire waits for the handshake under d, which is one of c's deadlines, and then
+// takes mu, which is the lock of one direction. After an error, mu is not held.
+func (c *Conn) acquire(mu ioMutex, d *deadline) error {
+	if err := c.awaitHandshake(context.Background(), d); err != nil {
+		return cmp.Or(c.finalErr(), err)
+	}
+	if !mu.lockUnless(c.ended) {
+		return c.finalErr()
+	}
+	return nil
+}
+
+// finalErr returns what has ended the connection, if anything has, in the form
+// that Read and Write report.
+func (c *Conn) finalErr() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.err != nil {
-		return true, c.err
-	}
-	return !isTimeout(err), neverEOF(err)
+	return netconn.Final(c.err)
 }

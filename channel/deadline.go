@@ -4,7 +4,10 @@ import (
 	"errors"
 	"net"
 	"os"
+	"sync/atomic"
 	"time"
+
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // A deadline is one that the caller has set on a Conn. The transport gets it
@@ -53,8 +56,11 @@ func (c *Conn) setDeadlines(read, write deadline) error {
 		return nil
 	}
 	err := c.passDeadlines(read, write)
+	if err == nil && read.set {
+		c.in.timeouts.moves.Add(1)
+	}
 	if err == nil && write.set {
-		c.writeDeadlineMoves.Add(1)
+		c.out.timeouts.moves.Add(1)
 		c.resumeWriting()
 	}
 	return err
@@ -80,5 +86,41 @@ func (c *Conn) usable(d *deadline) error {
 	if c.err == nil && d.expired() {
 		return os.ErrDeadlineExceeded
 	}
-	return c.err
+	return netconn.Final(c.err)
+}
+
+// A timeoutHistory is what one direction needs to tell an expired deadline from a
+// transport that is dead and calls that a timeout. The direction's lock guards all
+// but moves.
+type timeoutHistory struct {
+	moves     atomic.Uint32 // how often the transport has been given a deadline; changes under c.mu
+	timedOut  bool          // the last call on the transport timed out
+	movesThen uint32        // moves, when that call began
+}
+
+// explain returns the error to report for a call on the transport that failed with
+// err, and whether that direction of the transport is dead. d is the direction's
+// deadline, and moves what h.moves was when the call began.
+func (c *Conn) explain(err error, d *deadline, h *timeoutHistory, moves uint32) (dead bool, reported error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	timeout := netconn.IsDeadline(err)
+	if c.err != nil {
+		// We ended the connection, and err is only the effect of that.
+		return !timeout, netconn.Final(c.err)
+	}
+	standard := errors.Is(err, os.ErrDeadlineExceeded)
+	if timeout && !d.expired() && h.moves.Load() == moves {
+		// It was not our deadline. It may be one that was set on the transport
+		// itself, unless we have replaced that since the last timeout, to no effect.
+		timeout = standard && (!h.timedOut || h.movesThen == moves)
+	}
+	if !timeout {
+		return true, netconn.Final(neverEOF(err))
+	}
+	h.timedOut, h.movesThen = true, moves
+	if !standard {
+		return false, os.ErrDeadlineExceeded
+	}
+	return false, err
 }

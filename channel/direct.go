@@ -2,6 +2,7 @@ package channel
 
 import (
 	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
@@ -32,8 +33,8 @@ func (c *Conn) writeNow(header, body []byte) rawsock.Outcome {
 		out.release()
 		return rawsock.Sent
 	}
-	if err != nil && !isTimeout(err) {
-		out.err = err
+	if err != nil && !netconn.IsDeadline(err) {
+		out.err = netconn.Final(err)
 	}
 	return rawsock.Held
 }

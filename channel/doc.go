@@ -9,7 +9,8 @@
 //   - Read returns [io.EOF] only if the peer closed. A cut is an error.
 //   - A client that the server refuses finds out in Dial, with the reason.
 //   - Accept returns only authenticated connections.
-//   - An expired deadline never breaks a connection: move it and carry on.
+//   - An expired deadline breaks a connection only if it breaks the transport:
+//     move it and carry on. Read and Write report no other error as a timeout.
 //   - An idle connection holds no record buffer.
 //
 // Keyak is no standard, and this protocol has had no audit. docs/security.md

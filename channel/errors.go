@@ -50,14 +50,16 @@ var (
 type UntrustedPeerError = handshake.UntrustedPeerError
 
 var (
-	errWriteClosed = fmt.Errorf("keyaknet: write after CloseWrite: %w", net.ErrClosed)
-	errUnfinished  = errors.New("keyaknet: the last Write did not get to its end; write the rest before CloseWrite, or Close")
-	errNotReading  = fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
-	errNoHandshake = errors.New("keyaknet: the handshake is not complete")
-	errNoConfig    = errors.New("keyaknet: the config is nil; it needs at least Peers or VerifyPeer")
+	errWriteClosed     = fmt.Errorf("keyaknet: write after CloseWrite: %w", net.ErrClosed)
+	errUnfinished      = errors.New("keyaknet: the last Write did not get to its end; write the rest before CloseWrite, or Close")
+	errNotReading      = fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
+	errListenerBlocked = fmt.Errorf("keyaknet: the inner listener has not closed within %v: %w", closeTimeout, os.ErrDeadlineExceeded)
+	errNoHandshake     = errors.New("keyaknet: the handshake is not complete")
+	errNoConfig        = errors.New("keyaknet: the config is nil; it needs at least Peers or VerifyPeer")
 )
 
-// handshakeTimeoutError is a timeout that, unlike a deadline, is final.
+// handshakeTimeoutError is a timeout that, unlike a deadline, is final. Only Dial
+// and Handshake report it as a timeout.
 type handshakeTimeoutError struct{ limit time.Duration }
 
 func (e handshakeTimeoutError) Error() string {
@@ -66,12 +68,6 @@ func (e handshakeTimeoutError) Error() string {
 func (handshakeTimeoutError) Timeout() bool   { return true }
 func (handshakeTimeoutError) Temporary() bool { return false }
 func (handshakeTimeoutError) Unwrap() error   { return os.ErrDeadlineExceeded }
-
-// isTimeout reports whether the transport may work again with a new deadline.
-func isTimeout(err error) bool {
-	netErr, ok := errors.AsType[net.Error](err)
-	return ok && netErr.Timeout()
-}
 
 // neverEOF keeps the transport's end from passing for the peer's.
 func neverEOF(err error) error {

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 // Handshake runs the handshake, unless it has run. It returns nil only if each
@@ -43,7 +44,7 @@ func (c *Conn) awaitHandshake(ctx context.Context, deadlines ...*deadline) error
 		}
 		if !c.started {
 			c.started = true
-			go c.runHandshake(c.transport, c.cfg.logger())
+			go c.runHandshake(c.handshakeTransport(), c.cfg.logger())
 		}
 		var first deadline
 		for _, d := range deadlines {
@@ -140,12 +141,17 @@ func (c *Conn) establish(result *handshake.Result) {
 // abortHandshake fails the connection, unless the handshake has won the race.
 func (c *Conn) abortHandshake(err error) {
 	c.mu.Lock()
-	complete := c.state.HandshakeComplete
-	if !complete {
-		c.end(err)
+	defer c.mu.Unlock()
+	if !c.state.HandshakeComplete && c.end(err) {
+		c.closer.Cut()
 	}
-	c.mu.Unlock()
-	if !complete {
-		_ = c.closeTransport()
+}
+
+// handshakeTransport returns what to run the handshake over. A socket's own
+// methods could not be interrupted if the program had put it into blocking mode.
+func (c *Conn) handshakeTransport() io.ReadWriter {
+	if c.socket != nil {
+		return rawsock.ReadWriter{Socket: c.socket}
 	}
+	return c.transport
 }

@@ -80,7 +80,7 @@ func TestASilentPeerRunsIntoEachLimit(t *testing.T) {
 		"default timeout": {(*Conn).Handshake, os.ErrDeadlineExceeded, 10 * time.Second, true},
 		"HandshakeTimeout": {func(c *Conn) error {
 			c.cfg.HandshakeTimeout = time.Minute
-			return readByte(c)
+			return c.Handshake()
 		}, os.ErrDeadlineExceeded, time.Minute, true},
 	} {
 		t.Run(name, func(t *testing.T) {

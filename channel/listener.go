@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync/atomic"
 	"syscall"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/internal/admission"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // Listen announces on addr, and returns a listener as [NewListener] does.
@@ -34,7 +36,8 @@ func Listen(network, addr string, cfg *Config) (net.Listener, error) {
 // then stalled for two seconds.
 //
 // Closing the listener closes inner, and cuts the connections that Accept has
-// not returned.
+// not returned. It waits at most four seconds for inner. For a deadline on Accept,
+// set one on inner.
 func NewListener(inner net.Listener, cfg *Config) net.Listener {
 	l := &listener{inner: inner, cfg: cfg, results: make(chan acceptResult)}
 	l.ctx, l.stop = context.WithCancelCause(context.Background())
@@ -54,22 +57,28 @@ type listener struct {
 	log     *zap.Logger // sampled, since strangers choose how much there is to say
 	pending *admission.Queue
 	results chan acceptResult
+	calls   atomic.Uint64   // how often Accept has been called
 	ctx     context.Context // its cause is what Accept returns from then on
 	stop    context.CancelCauseFunc
 }
 
 type acceptResult struct {
-	conn net.Conn
-	err  error
+	conn  net.Conn
+	err   error
+	calls uint64 // listener.calls when inner was asked
 }
 
 func (l *listener) Addr() net.Addr { return l.inner.Addr() }
 
 func (l *listener) Accept() (net.Conn, error) {
-	if l.ctx.Err() == nil {
+	for call := l.calls.Add(1); l.ctx.Err() == nil; {
 		select {
 		case result := <-l.results:
-			return result.conn, result.err
+			// A timeout from before this call may be of a deadline that has since
+			// been moved. If it has not, inner will time out again.
+			if result.calls >= call || !netconn.IsDeadline(result.err) {
+				return result.conn, result.err
+			}
 		case <-l.ctx.Done():
 		}
 	}
@@ -78,7 +87,16 @@ func (l *listener) Accept() (net.Conn, error) {
 
 func (l *listener) Close() error {
 	l.stop(net.ErrClosed)
-	return l.inner.Close()
+	var err error
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		err = l.inner.Close()
+	}()
+	if !netconn.Await(closed, closeTimeout) {
+		return errListenerBlocked
+	}
+	return err
 }
 
 // offer hands result to an Accept call, unless the listener closes first.
@@ -93,6 +111,7 @@ func (l *listener) offer(result acceptResult) bool {
 
 func (l *listener) acceptLoop() {
 	for l.ctx.Err() == nil {
+		calls := l.calls.Load()
 		transport, err := l.inner.Accept()
 		switch {
 		case err == nil && l.pending.Enter(l.ctx):
@@ -105,7 +124,7 @@ func (l *listener) acceptLoop() {
 			l.log.Warn("cannot accept a connection; retrying", zap.Error(err))
 			l.pending.MakeRoom(l.ctx)
 		default:
-			l.offer(acceptResult{err: err})
+			l.offer(acceptResult{err: err, calls: calls})
 		}
 	}
 }
@@ -116,7 +135,7 @@ func isShortage(err error) bool {
 		error
 		Temporary() bool
 	}](err)
-	return ok && temporary.Temporary() && !isTimeout(err) ||
+	return ok && temporary.Temporary() && !netconn.IsDeadline(err) ||
 		errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.ENOMEM)
 }
 
@@ -126,13 +145,17 @@ func (l *listener) admit(transport net.Conn) {
 	defer l.pending.Leave()
 	conn := Server(transport, l.cfg)
 	conn.started = true
-	watched := l.pending.Watch(transport, func() { conn.abortHandshake(admission.ErrEvicted) })
-	unwatch := context.AfterFunc(l.ctx, func() { conn.abortHandshake(net.ErrClosed) })
-	conn.runHandshake(watched, l.log)
-	unwatch()
+	watched := l.pending.Watch(conn.handshakeTransport(), func() {
+		conn.abortHandshake(admission.ErrEvicted)
+		_ = conn.closer.Wait(admission.RetryInterval) // its descriptor may be needed
+	})
+	// The handshake has a goroutine of its own, so that the place is freed on time
+	// even if nothing can end a Read of the transport.
+	go conn.runHandshake(watched, l.log)
+	err := conn.HandshakeContext(l.ctx)
 	watched.Done()
 
-	switch err := conn.Handshake(); {
+	switch {
 	case err == nil:
 		if !l.offer(acceptResult{conn: conn}) {
 			_ = conn.Reset() // nobody read what it sent

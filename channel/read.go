@@ -1,10 +1,10 @@
 package channel
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
-	"sync"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
 )
@@ -24,7 +24,8 @@ const (
 // A reader is the receiving half of a Conn. Both raw and plain lie in the
 // borrowed buffer, or in inline if there is none.
 type reader struct {
-	mu       sync.Mutex // guards the rest
+	mu       ioMutex // guards the rest
+	timeouts timeoutHistory
 	cipher   recordCipher
 	err      error  // io.EOF after the close record, or the first fatal error
 	raw      []byte // received, not yet opened; its capacity is room to read into
@@ -38,11 +39,14 @@ type reader struct {
 // the peer's Close or CloseWrite; any other end is [ErrTruncated], [ErrForged]
 // or the transport's own error, and ends the connection in both directions.
 func (c *Conn) Read(p []byte) (int, error) {
-	if err := c.awaitHandshake(context.Background(), &c.readDeadline); err != nil || len(p) == 0 {
+	in := &c.in
+	if len(p) == 0 {
+		err := c.awaitHandshake(context.Background(), &c.readDeadline)
+		return 0, cmp.Or(c.finalErr(), err)
+	}
+	if err := c.acquire(in.mu, &c.readDeadline); err != nil {
 		return 0, err
 	}
-	in := &c.in
-	in.mu.Lock()
 	defer in.mu.Unlock()
 	if err := c.awaitInput(); err != nil {
 		return 0, err
@@ -65,10 +69,9 @@ func (c *Conn) Read(p []byte) (int, error) {
 // WriteTo copies to w until the peer closes. It holds no buffer while it waits.
 func (c *Conn) WriteTo(w io.Writer) (int64, error) {
 	return bufpool.CopyWhenReady(w, c, func() (int, error) {
-		if err := c.awaitHandshake(context.Background(), &c.readDeadline); err != nil {
+		if err := c.acquire(c.in.mu, &c.readDeadline); err != nil {
 			return 0, err
 		}
-		c.in.mu.Lock()
 		defer c.in.mu.Unlock()
 		err := c.awaitInput()
 		return len(c.in.plain) + len(c.in.raw), err
@@ -85,19 +88,25 @@ func (c *Conn) awaitInput() error {
 		if need, err := in.nextSize(); err != nil || len(in.raw) >= need {
 			return nil
 		}
+		moves := in.timeouts.moves.Load()
 		n, err := c.receive()
 		in.raw = in.raw[:len(in.raw)+n]
 		c.received.Add(uint64(n))
 		if n > 0 {
-			empty = 0
+			select {
+			case <-c.ended: // it was closed, and that did not end the transport's Read
+				return c.finalErr()
+			default:
+			}
+			empty, in.timeouts.timedOut = 0, false
 			continue // the transport repeats an error that came with data
 		}
 		if empty++; err == nil && empty == maxEmptyReads {
 			err = io.ErrNoProgress
 		}
 		if err != nil {
-			final, err := c.explain(err)
-			if !final {
+			dead, err := c.explain(err, &c.readDeadline, &in.timeouts, moves)
+			if !dead {
 				return err
 			}
 			in.err = err

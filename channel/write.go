@@ -1,10 +1,12 @@
 package channel
 
 import (
-	"context"
+	"cmp"
 	"io"
+	"sync/atomic"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // recordsPerWrite is how many records go to the transport in one call.
@@ -16,7 +18,10 @@ const recordsPerWrite = 4
 // happens next. Write therefore counts bytes when it seals them, and what the
 // transport did not take before a deadline waits in pending.
 type writer struct {
+	writing atomic.Bool // a Write holds mu
+
 	mu       ioMutex // guards the rest
+	timeouts timeoutHistory
 	cipher   recordCipher
 	err      error  // the transport's first fatal error
 	pending  []byte // sealed, not yet sent; lies in borrowed
@@ -25,41 +30,36 @@ type writer struct {
 	finished bool // the close record has been sealed
 }
 
-// An ioMutex is a mutex that is held across I/O. To testing/synctest, waiting for a
-// sync.Mutex is not idleness, and a program's fake clock would stand still.
-type ioMutex chan struct{}
-
-func (m ioMutex) Lock()   { m <- struct{}{} }
-func (m ioMutex) Unlock() { <-m }
-
-func (m ioMutex) TryLock() bool {
-	select {
-	case m <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
 // Write encrypts and sends p. After a timeout, the first n bytes are on their
 // way, and writing p[n:] continues the stream exactly.
 func (c *Conn) Write(p []byte) (n int, err error) {
-	err = c.awaitHandshake(context.Background(), &c.writeDeadline)
 	out := &c.out
-	out.mu.Lock()
-	defer out.mu.Unlock()
-	if err == nil {
+	if err = c.acquire(out.mu, &c.writeDeadline); err == nil {
+		out.writing.Store(true)
 		n, err = c.write(p)
+		out.writing.Store(false)
+	} else if !netconn.IsDeadline(err) || !out.mu.lockUnless(c.ended) {
+		return 0, err
 	}
+	defer out.mu.Unlock()
 	if len(p) > 0 {
-		out.short = n < len(p) || err != nil && !isTimeout(err)
+		out.short = n < len(p) || err != nil && !netconn.IsDeadline(err)
 	}
 	return n, err
 }
 
+// writable is usable for the sending half, which can fail by itself. c.out.mu is
+// held.
+func (c *Conn) writable() error {
+	if c.out.err != nil {
+		return cmp.Or(c.finalErr(), c.out.err)
+	}
+	return c.usable(&c.writeDeadline)
+}
+
 func (c *Conn) write(p []byte) (n int, err error) {
 	out := &c.out
-	if err := c.usable(&c.writeDeadline); err != nil {
+	if err := c.writable(); err != nil {
 		return 0, err
 	}
 	if out.finished {
@@ -125,34 +125,37 @@ func (out *writer) release() {
 
 // flush sends pending on behalf of a caller. c.out.mu is held.
 func (c *Conn) flush() error {
-	moves := c.writeDeadlineMoves.Load()
+	out := &c.out
+	moves, before := out.timeouts.moves.Load(), len(out.pending)
 	err := c.send()
+	if len(out.pending) < before {
+		out.timeouts.timedOut = false
+	}
 	if err == nil {
 		return nil
 	}
-	if !isTimeout(err) {
-		c.out.err = neverEOF(err)
-		c.out.release()
+	dead, reported := c.explain(err, &c.writeDeadline, &out.timeouts, moves)
+	if dead {
+		out.err = netconn.Final(neverEOF(err))
+		out.release()
+		return reported
 	}
-	final, err := c.explain(err)
-	if !final {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.unsent = true
-		// The deadline may have been moved just after it expired, when there
-		// was nothing yet to resume.
-		if c.writeDeadlineMoves.Load() != moves {
-			c.resumeWriting()
-		}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.unsent = true
+	// The deadline may have been moved just after it expired, when there was
+	// nothing yet to resume.
+	if out.timeouts.moves.Load() != moves {
+		c.resumeWriting()
 	}
-	return err
+	return reported
 }
 
 // resumeWriting sends what a deadline held up, if the deadline now allows it:
 // the caller may have nothing more to write, and be waiting for the answer.
 // c.mu is held.
 func (c *Conn) resumeWriting() {
-	if !c.unsent || c.writeDeadline.expired() {
+	if !c.unsent || c.err != nil || c.writeDeadline.expired() {
 		return
 	}
 	c.unsent = false

@@ -22,16 +22,16 @@ type Config struct {
 
 	// LinkTimeout is the time within which a link that brings nothing is
 	// declared dead. Each end pings ten times in that period. The default is 30
-	// seconds.
+	// seconds. Over a channel, the bytes of a record that is not yet whole count
+	// for at most four times as long.
+	//
+	// If the connection has a method WatchesLink() bool that returns true, it is
+	// trusted to report a dead link itself, and silence never ends the session.
 	LinkTimeout time.Duration
 
 	// Logger gets the end of the session and refused streams, at debug level.
 	Logger *zap.Logger
 }
-
-// maxUnacknowledged caps the streams that we have opened and the peer has not
-// answered. Open waits at that point.
-const maxUnacknowledged = 1024
 
 func (c *Config) withDefaults() (Config, error) {
 	if c == nil {

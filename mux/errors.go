@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"net"
+
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // Test for these with [errors.Is]. After a local Close or Reset, errors match
@@ -25,7 +27,8 @@ var (
 	ErrGoingAway = errors.New("mux: the session takes no new streams; open another session")
 
 	// ErrLinkLost means that the connection beneath ended, fell silent or broke
-	// the protocol. The error also matches the cause, and [io.ErrUnexpectedEOF].
+	// the protocol. The error also matches [io.ErrUnexpectedEOF], and the cause
+	// unless that is an expired deadline.
 	ErrLinkLost = errors.New("mux: link lost")
 )
 
@@ -41,12 +44,12 @@ func protocolError(detail string) error {
 
 type linkError struct{ cause error }
 
-// linkLost never lets io.EOF through, not even wrapped.
+// linkLost never lets io.EOF through, not even wrapped, and nor a timeout.
 func linkLost(cause error) error {
 	if errors.Is(cause, io.EOF) {
 		cause = errors.New("the peer closed the connection")
 	}
-	return &linkError{cause}
+	return &linkError{netconn.Final(cause)}
 }
 
 func (e *linkError) Error() string   { return ErrLinkLost.Error() + ": " + e.cause.Error() }

@@ -18,12 +18,7 @@ const (
 )
 
 // inbound turns the peer's frames into those that yamux should see. Only yamux's
-// receiving goroutine uses it.
-//
-// It hands over one frame at a time, with no more of a body than has arrived, so
-// yamux never waits for the network while it holds a stream's lock. When yamux
-// asks for the next frame it has dealt with the last, and only then are streams
-// told of the data or credit.
+// receiving goroutine uses it, through yamuxConn.Read.
 type inbound struct {
 	session  *Session
 	received atomic.Uint64
@@ -36,10 +31,18 @@ type inbound struct {
 	frame   header // what is left to do of the peer's current frame
 	inFrame bool
 
-	handed     header  // the frame that yamux is reading
-	handedTo   *Stream // its stream, or nil; guarded by the session's lock
-	head, body []byte  // what yamux has not read of it
-	scratch    [headerSize]byte
+	handed handoff
+}
+
+// stop ends the session after advance has failed.
+func (in *inbound) stop(err error) {
+	if err == io.EOF { //nolint:errorlint // a wrapped EOF is no clean end
+		in.session.disconnectInOrder(linkLost(err))
+	} else {
+		in.session.disconnect(linkLost(err))
+	}
+	in.borrowed.Release()
+	in.raw, in.borrowed = nil, nil
 }
 
 // advance works through the peer's frames until there is one for yamux.
@@ -48,7 +51,7 @@ func (in *inbound) advance() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	err := in.commit()
-	for err == nil && in.handedTo == nil {
+	for err == nil && in.handed.stream == nil {
 		switch {
 		case s.out.answers > maxAnswers:
 			err = errors.New("the peer keeps asking, and does not read the answers")
@@ -58,6 +61,9 @@ func (in *inbound) advance() error {
 			s.mu.Unlock()
 			err = in.fill()
 			s.mu.Lock()
+			if err == nil && isClosed(s.disconnected) {
+				err = s.err // closing the connection did not end its Read
+			}
 		case in.inFrame:
 			err = in.continueFrame()
 		default:
@@ -114,12 +120,11 @@ func (in *inbound) beginFrame() error {
 	case h.kind == typeGoAway && h.length != goAwayNormal:
 		return errors.New("the peer gave up on the session with an error")
 	case h.kind == typeGoAway:
-		if !s.peerLeaving {
-			s.peerLeaving = true
-			close(s.draining)
-			s.changed.Broadcast()
-		}
+		s.startDraining()
 	default:
+		if h.kind == typeWindowUpdate && h.flags&flagRST != 0 {
+			h.length = 0 // libp2p puts an error code here
+		}
 		in.frame, in.inFrame = h, true
 	}
 	return nil
@@ -139,8 +144,11 @@ func (in *inbound) continueFrame() error {
 	st := s.streams[h.stream]
 	switch {
 	case st == nil || st.peerErr != nil || s.closed:
+		s.gotLateAnswer(h.stream)
 		in.skipFrame(st == nil)
-	case h.take(flagACK) && !st.acknowledged:
+	case !st.acknowledged && (h.flags&(flagACK|flagRST) != flagRST || h.length > 0):
+		// Anything but a bare reset shows that the peer has taken the stream. Stock
+		// yamux sends no ACK if our FIN came before its application accepted.
 		in.hand(st, signal(h.stream, flagACK), nil)
 	case h.length == 0:
 		in.inFrame = false

@@ -12,6 +12,10 @@ const (
 	// checksPerTimeout is how many times in a LinkTimeout we ping, and look for signs of life.
 	checksPerTimeout = 10
 
+	// unverifiedTimeouts is for how many LinkTimeouts the bytes of an unfinished
+	// record pass for life. Anyone on the path could be sending them.
+	unverifiedTimeouts = 4
+
 	// While data comes in, we are never quiet for longer than this. Its sender
 	// may have a shorter LinkTimeout than ours, and its pings are stuck behind it.
 	quietLimit = time.Second
@@ -23,7 +27,8 @@ const (
 // on a slow link it can queue for minutes, but each end pings unasked, and a
 // ping cannot be held up by data going the other way.
 func (s *Session) watchLink() {
-	tick := time.NewTicker(s.cfg.LinkTimeout / checksPerTimeout)
+	interval := s.cfg.LinkTimeout / checksPerTimeout
+	tick := time.NewTicker(interval)
 	defer tick.Stop()
 	for watch := (silence{session: s}); ; {
 		select {
@@ -32,12 +37,21 @@ func (s *Session) watchLink() {
 		case <-tick.C:
 		}
 		// Counting checks, not time, forgives a pause of this whole process.
-		if watch.check() == checksPerTimeout-1 {
-			s.disconnect(linkLost(fmt.Errorf("nothing came from the peer for %v", s.cfg.LinkTimeout/checksPerTimeout*(checksPerTimeout-1))))
+		switch quiet, unverified := watch.check(); {
+		case quiet == checksPerTimeout-1:
+			s.disconnect(linkLost(fmt.Errorf("nothing came from the peer for %v", interval*time.Duration(quiet))))
+			return
+		case unverified == unverifiedTimeouts*checksPerTimeout-1:
+			s.disconnect(linkLost(fmt.Errorf("no whole record came from the peer for %v", interval*time.Duration(unverified))))
 			return
 		}
 		s.mu.Lock()
-		if len(s.out.queue) == 0 { // else the peer has something coming anyway
+		if !s.pingUnanswered { // else the link may be what holds the answers up
+			s.expireUnanswered()
+		}
+		// With frames queued, the peer has something coming anyway. A connection that
+		// is waiting for a new link would collect our pings, so it gets only one.
+		if len(s.out.queue) == 0 && (!watch.suspended || !s.pingUnanswered) {
 			s.sendPing()
 		}
 		for _, st := range s.streams {
@@ -45,6 +59,13 @@ func (s *Session) watchLink() {
 		}
 		s.mu.Unlock()
 	}
+}
+
+// connWatchesLink reports whether the connection has taken on the job of noticing
+// a dead link. It will then fail a Read or Write, and silence means nothing.
+func (s *Session) connWatchesLink() bool {
+	conn, ok := s.conn.(interface{ WatchesLink() bool })
+	return ok && conn.WatchesLink()
 }
 
 // pingIfQuiet is called when data has arrived. s.mu is held.
@@ -56,22 +77,31 @@ func (s *Session) pingIfQuiet() {
 
 // A silence tracks for how long a session has received nothing.
 type silence struct {
-	session *Session
-	total   uint64
-	checks  int
+	session           *Session
+	read, arrived     uint64 // the counts of bytes at the last check
+	quiet, unverified int    // see check
+	suspended         bool   // at the last check, the connection watched its own link
 }
 
-// check returns how many checks in a row, with this one, found nothing new.
-func (w *silence) check() int {
-	total := w.session.in.received.Load()
+// check returns how many checks in a row, with this one, found that no byte had
+// arrived, and how many that none had come out of the connection's Read. Both are
+// zero while the connection watches its own link.
+func (w *silence) check() (quiet, unverified int) {
+	read := w.session.in.received.Load()
+	arrived := read
 	// A channel.Conn has news before a whole record has crossed a slow link.
 	if counter, ok := w.session.conn.(interface{ BytesReceived() uint64 }); ok {
-		total += counter.BytesReceived()
+		arrived += counter.BytesReceived()
 	}
-	if w.checks++; total != w.total {
-		w.total, w.checks = total, 0
+	w.suspended = w.session.connWatchesLink()
+	if w.quiet++; arrived != w.arrived || w.suspended {
+		w.quiet = 0
 	}
-	return w.checks
+	if w.unverified++; read != w.read || w.suspended {
+		w.unverified = 0
+	}
+	w.read, w.arrived = read, arrived
+	return w.quiet, w.unverified
 }
 
 // Ping returns the time of a round trip to the peer's session, behind any data
@@ -105,6 +135,7 @@ func (s *Session) clock() uint32 {
 // sendPing returns the ping's value. s.mu is held.
 func (s *Session) sendPing() uint32 {
 	value := s.clock()
+	s.pingUnanswered = true
 	s.out.put(header{kind: typePing, flags: flagSYN, length: value}, nil)
 	return value
 }
@@ -115,6 +146,8 @@ func (s *Session) gotPing(h header) {
 		s.out.answer(header{kind: typePing, flags: flagACK, length: h.length})
 		return
 	}
+	s.pingUnanswered = false
+	s.probe.gotAnswer(h.length, s.cfg.LinkTimeout)
 	s.roundTrips.add(time.Duration(s.clock()-h.length) * time.Microsecond)
 	if answered := s.pings[h.length]; answered != nil {
 		close(answered)

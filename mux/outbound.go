@@ -53,6 +53,7 @@ type outbound struct {
 	unsent   int       // data admitted that the connection has not taken
 	queued   int       // the part of it that is in queue
 
+	anyData  bool   // a stream has sent data
 	lastBulk uint32 // the stream that last sent bulk data
 	shared   int    // how many more batches stay within sharedBatch
 
@@ -127,7 +128,7 @@ func (o *outbound) admit(st *Stream, want int) int {
 
 // noteData records that st is sending data.
 func (o *outbound) noteData(st *Stream, sparse bool) {
-	o.exchange = exchange{stream: st.id}
+	o.exchange, o.anyData = exchange{stream: st.id}, true
 	if !sparse {
 		o.lastBulk = st.id
 	} else if st.id != o.lastBulk {
@@ -202,7 +203,7 @@ func (s *Session) sendLoop() {
 	if err == nil {
 		half, ok := s.conn.(interface{ CloseWrite() error })
 		if !ok {
-			s.disconnect(net.ErrClosed) // the peer can be told in no other way
+			s.disconnectInOrder(net.ErrClosed) // the peer can be told in no other way
 			return
 		}
 		if isClosed(s.disconnected) {
@@ -240,6 +241,6 @@ func (s *Session) sendBatches() error {
 		}
 		s.out.unsent -= data
 		s.out.sending = false
-		s.out.pace(len(batch), took)
+		s.wrote(len(batch), took)
 	}
 }

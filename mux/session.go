@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/yamux"
 	"go.uber.org/zap"
 
+	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
@@ -18,35 +18,39 @@ import (
 // called concurrently.
 type Session struct {
 	conn     net.Conn
+	closer   *netconn.Closer      // the only way to close conn
 	direct   rawsock.DirectWriter // to conn; may be nil
 	cfg      Config
 	isClient bool
-	yamux    *yamux.Session
+	yamux    *yamuxSession
 	started  time.Time
 	in       inbound
 
 	done         chan struct{} // closed when err is set
-	draining     chan struct{} // closed when peerLeaving is set
+	draining     chan struct{} // see Draining; closed under mu
 	disconnected chan struct{} // closed when there is no more use for conn
-	stopped      chan struct{} // closed when conn is, and the goroutines have ended
+	stopped      chan struct{} // closed when supervise has closed conn, or given up waiting
 
 	// mu guards the rest, and the state of every Stream. Nobody holds it while
 	// calling conn, or a yamux method that may write a frame.
-	mu             sync.Mutex
-	changed        sync.Cond // for Open, Accept and Shutdown
-	out            outbound
-	streams        map[uint32]*Stream
-	ours, theirs   int       // streams, by who opened them
-	unacknowledged int       // see maxUnacknowledged
-	backlog        []*Stream // opened by the peer, not yet accepted
-	released       []*Stream // gone from streams, still known to yamux
-	spare          int       // what is left of the window budget
-	pings          map[uint32]chan struct{}
-	roundTrips     roundTrips
-	leaving        bool  // we have sent GoAway
-	peerLeaving    bool  // the peer has
-	closed         bool  // by Close or Shutdown
-	err            error // why the session ended
+	mu                 sync.Mutex
+	changed            sync.Cond // for Open, Accept and Shutdown
+	out                outbound
+	streams            map[uint32]*Stream
+	ours, theirs       int                  // streams, by who opened them
+	unacknowledged     int                  // see maxUnacknowledged
+	finishedUnanswered map[uint32]time.Time // those of them that we have closed, and since when
+	backlog            []*Stream            // opened by the peer, not yet accepted
+	released           []*Stream            // gone from streams, still known to yamux
+	spare              int                  // what is left of the window budget
+	pings              map[uint32]chan struct{}
+	roundTrips         roundTrips
+	probe              speedProbe
+	pingUnanswered     bool  // no answer has come since our last ping
+	leaving            bool  // we have sent GoAway
+	closed             bool  // by Close or Shutdown
+	orderly            bool  // conn is to be closed, not reset; set with disconnected
+	err                error // why the session ended
 }
 
 // Client starts a session on conn. The other end must call [Server]; apart from
@@ -62,76 +66,25 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		return nil, err
 	}
 	s := &Session{
-		conn: conn, direct: rawsock.DirectWriterOf(conn), cfg: cfg, isClient: isClient, started: time.Now(),
+		conn: conn, closer: netconn.NewCloser(conn), direct: rawsock.DirectWriterOf(conn),
+		cfg: cfg, isClient: isClient, started: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
 		disconnected: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),
-		spare: cfg.WindowBudget,
+		finishedUnanswered: make(map[uint32]time.Time), spare: cfg.WindowBudget,
 	}
 	s.changed.L = &s.mu
 	s.in.session = s
 	s.out.init(&s.mu)
 
-	// yamux calls back at once; the lock holds it off until s.yamux is set.
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	newSession := yamux.Server
-	if isClient {
-		newSession = yamux.Client
-	}
-	if s.yamux, err = newSession(&yamuxConn{Reader: &s.in, session: s}, yamuxConfig()); err != nil {
+	if err := s.startYamux(); err != nil {
 		return nil, err
 	}
 	s.sendPing() // measures the round trip while the link is still empty
 	go s.supervise()
 	return s, nil
-}
-
-// Open starts a stream. It does not wait for the peer's answer, so that the
-// first data costs no round trip; a refusal is [ErrRefused] from Read or Write.
-// ctx limits the wait when 1024 streams are still unanswered, and has no effect
-// on the stream.
-func (s *Session) Open(ctx context.Context) (*Stream, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	err := s.await(ctx, func() bool { return s.unacknowledged < maxUnacknowledged || s.cannotOpen() != nil })
-	if err == nil {
-		err = s.cannotOpen()
-	}
-	if err != nil {
-		return nil, err
-	}
-	s.ours++
-	s.unacknowledged++
-
-	s.mu.Unlock()
-	inner, err := s.yamux.OpenStream() // yamuxConn.Write registers the stream as its SYN passes
-	s.mu.Lock()
-	if err != nil {
-		s.ours--
-		s.unacknowledged--
-	}
-	switch {
-	case s.err != nil:
-		return nil, s.err
-	case err != nil: // the stream IDs have run out
-		return nil, ErrGoingAway
-	}
-	st := s.streams[inner.StreamID()]
-	st.attach(inner)
-	return st, nil
-}
-
-func (s *Session) cannotOpen() error {
-	switch {
-	case s.err != nil:
-		return s.err
-	case s.leaving || s.peerLeaving:
-		return ErrGoingAway
-	case s.ours >= s.cfg.MaxStreams:
-		return ErrTooManyStreams
-	}
-	return nil
 }
 
 // Accept is AcceptStream for [net.Listener]. The connection is a [*Stream].
@@ -145,7 +98,7 @@ func (s *Session) Accept() (net.Conn, error) {
 
 // AcceptStream returns the next stream that the peer has opened. Streams that
 // arrived before the link ended, or before Shutdown, are still returned. During
-// a Shutdown it fails only once the streams have copied, since a server such as
+// a Shutdown it fails only once the streams have ended, since a server such as
 // http.Serve answers that failure with Close.
 func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 	s.mu.Lock()
@@ -223,5 +176,6 @@ func (s *Session) Err() error {
 }
 
 // Draining is closed when the peer has announced that it is closing or shutting
-// down. Open streams go on, and new ones need another session.
+// down, or when this end has used up its stream IDs. Open streams go on, and new
+// ones need another session.
 func (s *Session) Draining() <-chan struct{} { return s.draining }

@@ -71,7 +71,7 @@ func (st *Stream) sendDirect(p []byte) int {
 		o.put(signal(st.id, 0), nil) // any frame makes sendLoop push the rest out
 	case rawsock.Sent:
 		o.unsent -= size
-		o.pace(size, 0)
+		s.wrote(size, 0)
 	}
 	st.credit -= int64(size)
 	st.sentDirect += int64(size)

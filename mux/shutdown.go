@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 const (
@@ -17,6 +19,9 @@ const (
 	lingerCheck  = time.Second
 	lingerChecks = 4
 	closeLimit   = 30 * time.Second
+
+	// connCloseLimit is how long a connection may take to close in good order.
+	connCloseLimit = 4 * time.Second
 )
 
 var (
@@ -26,11 +31,11 @@ var (
 
 // Close ends the session and closes the connection. What has been written is
 // sent first, and it is an error if that fails. Streams that are still open read
-// an error at both ends.
+// an error at both ends; one that the peer had finished can still be read to its end.
 //
 // It returns when the peer has closed too, or has been silent for five seconds,
-// and after 30 seconds at the latest. To cut a session at once, close its
-// connection.
+// and after 30 seconds at the latest, whatever the connection does. To cut a
+// session at once, call Shutdown with a context that has ended.
 func (s *Session) Close() error {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), closeLimit, errNotReading)
 	defer cancel()
@@ -92,17 +97,24 @@ func (s *Session) close(ctx context.Context) error {
 	s.out.finish()
 	s.mu.Unlock()
 
-	ifUnsent := s.linger(ctx)
+	cause := s.linger(ctx)
 	s.disconnect(net.ErrClosed)
-	<-s.stopped
+	select {
+	case <-s.stopped:
+	case <-ctx.Done():
+		s.closer.Reset()
+		netconn.Await(s.stopped, netconn.Grace)
+	}
+	// A connection that watches its link keeps what it has taken until the peer has it.
+	mayHoldData := s.connWatchesLink()
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case again:
 		return net.ErrClosed
-	case alive && s.out.unsent > 0:
-		return ifUnsent
+	case alive && (s.out.unsent > 0 || mayHoldData && !s.orderly && s.out.anyData):
+		return cause
 	}
 	return nil
 }
@@ -121,7 +133,7 @@ func (s *Session) linger(ctx context.Context) error {
 			return context.Cause(ctx)
 		case <-check.C:
 		}
-		if watch.check() == lingerChecks {
+		if quiet, _ := watch.check(); quiet == lingerChecks {
 			return errNotReading
 		}
 	}
@@ -143,12 +155,26 @@ func (s *Session) end(err error) {
 	}
 }
 
-// disconnect ends the session, and has supervise close the connection.
+// disconnect ends the session, and has supervise cut the connection.
 func (s *Session) disconnect(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.stopUsingConn(err, false)
+}
+
+// disconnectInOrder is disconnect for when one end has sent all that it will. The
+// connection is closed, so that it delivers what it holds and the peer reads EOF.
+func (s *Session) disconnectInOrder(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stopUsingConn(err, true)
+}
+
+// stopUsingConn does the work of both. s.mu is held.
+func (s *Session) stopUsingConn(err error, orderly bool) {
 	s.end(err)
 	if !isClosed(s.disconnected) {
+		s.orderly = orderly
 		close(s.disconnected)
 		s.out.abandon()
 	}
@@ -173,9 +199,18 @@ func (s *Session) supervise() {
 	}()
 	s.watchLink()
 
-	// The deadline keeps a secure connection from waiting to say goodbye.
-	_ = s.conn.SetDeadline(time.Unix(1, 0))
-	s.conn.Close()
-	_ = s.yamux.Close()
-	<-sent
+	if s.orderly { // it no longer changes
+		_ = s.closer.Close(connCloseLimit)
+	} else {
+		s.closer.Reset()
+	}
+	// Each of these waits for a call on the connection, which may never return.
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		s.stopYamux()
+		<-sent
+		_ = s.closer.Wait(netconn.Grace)
+	}()
+	netconn.Await(ended, netconn.Grace)
 }

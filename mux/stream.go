@@ -2,10 +2,9 @@ package mux
 
 import (
 	"context"
+	"errors"
 	"net"
 	"time"
-
-	"github.com/hashicorp/yamux"
 )
 
 // A Stream is one conversation within a [Session]. It implements [net.Conn],
@@ -15,11 +14,11 @@ type Stream struct {
 	id      uint32
 
 	// The session's lock guards the rest.
-	inner        *yamux.Stream // nil until attached, and once released
-	acknowledged bool          // the peer has answered our SYN, or sent the SYN
-	released     bool          // the session has forgotten the stream
-	closed       bool          // by Close or Reset
-	peerErr      error         // ErrReset or ErrRefused
+	inner        *yamuxStream // nil until attached, and once released
+	acknowledged bool         // the peer has answered our SYN, or sent the SYN
+	released     bool         // the session has forgotten the stream
+	closed       bool         // by Close or Reset
+	peerErr      error        // ErrReset or ErrRefused
 	ctx          context.Context
 	cancel       context.CancelCauseFunc
 
@@ -38,6 +37,8 @@ type Stream struct {
 	short        bool   // the last Write stopped before its end
 	queuedToSend bool   // in the session's outbound.waiting
 	batch        uint64 // the last batch that had our data
+	inYamux      int    // given to yamux by the Write under way, and not yet framed
+	sentRST      bool
 	sentFIN      bool
 }
 
@@ -49,7 +50,7 @@ func (s *Session) newStream(id uint32) *Stream {
 	return st
 }
 
-func (st *Stream) attach(inner *yamux.Stream) {
+func (st *Stream) attach(inner *yamuxStream) {
 	st.inner = inner
 	st.releaseIfOver() // a refusal can be quicker than Open
 }
@@ -75,7 +76,7 @@ func (st *Stream) SetWriteDeadline(t time.Time) error { return st.setDeadline(t,
 func (st *Stream) setDeadline(t time.Time, waiters ...*waiter) error {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
-	if st.closedHere() {
+	if st.unreadable() {
 		return net.ErrClosed
 	}
 	for _, w := range waiters {
@@ -104,6 +105,13 @@ func (st *Stream) Context() context.Context {
 // with its session.
 func (st *Stream) closedHere() bool {
 	return st.closed || st.session.closed && !st.released
+}
+
+// unreadable reports whether the user has given up the data that has arrived.
+// Closing the session does that only to a stream that it cuts off. An accept loop
+// closes a session that the peer has left, while its handlers are still reading.
+func (st *Stream) unreadable() bool {
+	return st.closed || st.closedHere() && !st.gotFIN && st.peerErr == nil && !errors.Is(st.session.err, ErrLinkLost)
 }
 
 // broken returns what has ended the stream, if anything has.

@@ -65,6 +65,7 @@ func (st *Stream) close(abort bool) error {
 		// A peer whose data lies unread, or is in deliverDirect, may be waiting
 		// for credit. One that writes later gets its reset then.
 		if !st.sentFIN || !st.gotFIN && (abort || st.buffered+st.claimed > 0 || st.window.open == 0) {
+			st.sentRST = true
 			s.out.put(signal(st.id, flagRST), nil)
 		}
 	}

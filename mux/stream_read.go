@@ -12,23 +12,19 @@ func (st *Stream) Read(p []byte) (int, error) {
 	s := st.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(p) == 0 && !st.closedHere() {
+	if len(p) == 0 && !st.unreadable() {
 		return 0, nil
 	}
 	if err := st.awaitData(); err != nil {
 		return 0, err
 	}
-	n, inner := min(len(p), st.buffered), st.inner
+	n := min(len(p), st.buffered)
 	st.buffered -= n
 	st.claimed += n
-
-	s.mu.Unlock()
-	_, err := io.ReadFull(inner, p[:n])
-	s.mu.Lock()
-
+	err := st.readFromYamux(p[:n])
 	st.claimed -= n
 	if err != nil {
-		return 0, net.ErrClosed // only a Close meanwhile makes yamux drop the bytes
+		return 0, err
 	}
 	st.giveCredit(n)
 	if st.window.oversized {
@@ -51,17 +47,16 @@ func (st *Stream) giveCredit(n int) {
 func (st *Stream) awaitData() error {
 	for ; ; st.readable.wait() {
 		switch {
-		case st.closedHere():
+		case st.unreadable():
 			return net.ErrClosed
+		case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
+			return st.broken()
 		case st.readable.expired():
 			return os.ErrDeadlineExceeded
 		case st.buffered > 0:
 			return nil
 		case st.gotFIN:
 			return io.EOF
-		}
-		if err := st.broken(); err != nil {
-			return err
 		}
 	}
 }
@@ -80,8 +75,8 @@ func (st *Stream) gotData(n int) {
 
 // freeBuffer drops yamux's receive buffer, if it is empty.
 func (st *Stream) freeBuffer() {
-	if st.window.peak > 0 && st.inner != nil && st.buffered+st.claimed == 0 && st.session.in.handedTo != st {
-		st.inner.Shrink()
+	if st.window.peak > 0 && st.inner != nil && st.buffered+st.claimed == 0 && st.session.in.handed.stream != st {
+		st.freeYamuxBuffer()
 		st.window.peak, st.window.oversized = 0, false
 		st.window.charge(st.session)
 	}

@@ -69,16 +69,8 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 			continue
 		}
 		st.credit -= int64(size)
-		inner := st.inner
-
-		s.mu.Unlock()
-		_, err = inner.Write(p[n : n+size])
-		s.mu.Lock()
-
-		// yamux fails only once the link has been disconnected, but then it may do so
-		// for data that has already left.
-		if err != nil && s.out.unsent > 0 {
-			return n, s.err
+		if err := st.writeToYamux(p[n : n+size]); err != nil {
+			return n, err
 		}
 		n += size
 	}

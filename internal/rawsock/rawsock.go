@@ -19,3 +19,18 @@ type Lender interface {
 	// Unused says that nothing was read into the last Room.
 	Unused()
 }
+
+// A ReadWriter is a Socket for callers that bring their own buffer.
+type ReadWriter struct{ *Socket }
+
+func (rw ReadWriter) Read(p []byte) (int, error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
+	return rw.Socket.Read(fixedRoom(p))
+}
+
+type fixedRoom []byte
+
+func (r fixedRoom) Room() []byte { return r }
+func (fixedRoom) Unused()        {}

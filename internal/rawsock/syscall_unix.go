@@ -1,4 +1,4 @@
-//go:build unix && !(linux && (amd64 || arm64) && !race)
+//go:build unix && !aix && !(linux && (amd64 || arm64) && !race)
 
 package rawsock
 
@@ -7,10 +7,26 @@ import (
 	"syscall"
 )
 
-// The race detector learns from these calls that a write precedes its read.
+// A program can put a socket into blocking mode behind our back, as File().Fd()
+// does. A call that blocked could not be ended by a deadline or by Close.
+const dontWait = syscall.MSG_DONTWAIT
 
-func read(fd uintptr, p []byte) (int, syscall.Errno)  { return result(syscall.Read(int(fd), p)) }
-func write(fd uintptr, p []byte) (int, syscall.Errno) { return result(syscall.Write(int(fd), p)) }
+func read(fd uintptr, p []byte) (int, syscall.Errno) {
+	n, _, err := syscall.Recvfrom(int(fd), p, dontWait)
+	if raceEnabled && err == nil {
+		// The race detector learns that a write precedes its read only from
+		// syscall.Read and syscall.Write. These calls move no data.
+		_, _ = syscall.Read(int(fd), nil)
+	}
+	return result(n, err)
+}
+
+func write(fd uintptr, p []byte) (int, syscall.Errno) {
+	if raceEnabled {
+		_, _ = syscall.Write(-1, nil)
+	}
+	return result(syscall.SendmsgN(int(fd), p, nil, nil, dontWait))
+}
 
 func result(n int, err error) (int, syscall.Errno) {
 	if err == nil {
@@ -22,5 +38,5 @@ func result(n int, err error) (int, syscall.Errno) {
 	return 0, syscall.EIO
 }
 
-// setLowWater declines: on a socket in blocking mode, read would wait for the mark.
+// setLowWater declines: not every kernel lets a read that does not wait ignore the mark.
 func setLowWater(uintptr, int32) syscall.Errno { return syscall.ENOTSUP }

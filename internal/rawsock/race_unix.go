@@ -1,0 +1,5 @@
+//go:build unix && !aix && race
+
+package rawsock
+
+const raceEnabled = true
