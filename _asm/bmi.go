@@ -139,7 +139,8 @@ func (g *bmi) rotate(distance int, from, to reg.Register) {
 }
 
 // blocksFunc writes the loop of x86.blocksFunc for one piston. The rounds leave
-// no register for its variables, which stay in the function's arguments.
+// no register for its variables, which stay in the function's arguments. The
+// garbage collector reads those after a fault, so none may pass its buffer's end.
 func (g *bmi) blocksFunc() {
 	g.function("blocks", blocksParams, func() {
 		g.Label("block")
@@ -147,8 +148,6 @@ func (g *bmi) blocksFunc() {
 		out, in, stride := g.param("out"), g.param("in"), g.param("stride")
 		g.prefetch(in, stride, g.lane*g.squeeze)
 		g.prefetch(out, stride, g.lane*g.squeeze)
-		g.ADDQ(stride, g.argument("in"))
-		g.ADDQ(stride, g.argument("out"))
 		g.jumpTo(g.param("op"))
 		for _, o := range operations {
 			g.Label(o.String())
@@ -156,6 +155,8 @@ func (g *bmi) blocksFunc() {
 			g.DECQ(g.argument("n"))
 			g.JZ(operand.LabelRef("done"))
 			g.addOffsets(o.offsets(g.sizes))
+			g.ADDQ(stride, g.argument("in"))
+			g.ADDQ(stride, g.argument("out"))
 			g.JMP(operand.LabelRef("block"))
 		}
 		g.Label("done")

@@ -25,7 +25,7 @@ func present(k Kernel) bool {
 func pays(Kernel) bool { return true }
 
 // The dispatch is by switch, since a call through a function value would move
-// the caller's buffers to the heap.
+// the caller's buffers to the heap. To it, a scalar kernel is a vector of one.
 
 // permuteVector applies a round for each constant to one group of pistons.
 func permuteVector(k Kernel, state *byte, rc []uint64) {

@@ -18514,301 +18514,305 @@ rounds1:
 	ADDQ       $0x10, CX
 	SUBQ       $0x02, DX
 	JNZ        rounds1
-	MOVQ       out+40(FP), CX
-	MOVQ       in+48(FP), DX
-	MOVQ       stride+64(FP), BX
-	PREFETCHT0 (DX)(BX*1)
-	PREFETCHT0 64(DX)(BX*1)
-	PREFETCHT0 128(DX)(BX*1)
-	PREFETCHT0 (CX)(BX*1)
-	PREFETCHT0 64(CX)(BX*1)
-	PREFETCHT0 128(CX)(BX*1)
-	ADDQ       BX, in+48(FP)
-	ADDQ       BX, out+40(FP)
-	MOVQ       op+32(FP), BX
-	CMPQ       BX, $0x01
+	MOVQ       out+40(FP), DX
+	MOVQ       in+48(FP), BX
+	MOVQ       stride+64(FP), CX
+	PREFETCHT0 (BX)(CX*1)
+	PREFETCHT0 64(BX)(CX*1)
+	PREFETCHT0 128(BX)(CX*1)
+	PREFETCHT0 (DX)(CX*1)
+	PREFETCHT0 64(DX)(CX*1)
+	PREFETCHT0 128(DX)(CX*1)
+	MOVQ       op+32(FP), SI
+	CMPQ       SI, $0x01
 	JEQ        unwrap
-	CMPQ       BX, $0x02
+	CMPQ       SI, $0x02
 	JEQ        absorb
 	MOVQ       (AX), DI
-	XORQ       (DX), DI
+	XORQ       (BX), DI
 	MOVQ       DI, (AX)
-	MOVQ       DI, (CX)
+	MOVQ       DI, (DX)
 	MOVQ       8(AX), DI
-	XORQ       8(DX), DI
+	XORQ       8(BX), DI
 	MOVQ       DI, 8(AX)
-	MOVQ       DI, 8(CX)
+	MOVQ       DI, 8(DX)
 	MOVQ       16(AX), DI
-	XORQ       16(DX), DI
+	XORQ       16(BX), DI
 	MOVQ       DI, 16(AX)
-	MOVQ       DI, 16(CX)
+	MOVQ       DI, 16(DX)
 	MOVQ       24(AX), DI
-	XORQ       24(DX), DI
+	XORQ       24(BX), DI
 	MOVQ       DI, 24(AX)
-	MOVQ       DI, 24(CX)
+	MOVQ       DI, 24(DX)
 	MOVQ       32(AX), DI
-	XORQ       32(DX), DI
+	XORQ       32(BX), DI
 	MOVQ       DI, 32(AX)
-	MOVQ       DI, 32(CX)
+	MOVQ       DI, 32(DX)
 	MOVQ       40(AX), DI
-	XORQ       40(DX), DI
+	XORQ       40(BX), DI
 	MOVQ       DI, 40(AX)
-	MOVQ       DI, 40(CX)
+	MOVQ       DI, 40(DX)
 	MOVQ       48(AX), DI
-	XORQ       48(DX), DI
+	XORQ       48(BX), DI
 	MOVQ       DI, 48(AX)
-	MOVQ       DI, 48(CX)
+	MOVQ       DI, 48(DX)
 	MOVQ       56(AX), DI
-	XORQ       56(DX), DI
+	XORQ       56(BX), DI
 	MOVQ       DI, 56(AX)
-	MOVQ       DI, 56(CX)
+	MOVQ       DI, 56(DX)
 	MOVQ       64(AX), DI
-	XORQ       64(DX), DI
+	XORQ       64(BX), DI
 	MOVQ       DI, 64(AX)
-	MOVQ       DI, 64(CX)
+	MOVQ       DI, 64(DX)
 	MOVQ       72(AX), DI
-	XORQ       72(DX), DI
+	XORQ       72(BX), DI
 	MOVQ       DI, 72(AX)
-	MOVQ       DI, 72(CX)
+	MOVQ       DI, 72(DX)
 	MOVQ       80(AX), DI
-	XORQ       80(DX), DI
+	XORQ       80(BX), DI
 	MOVQ       DI, 80(AX)
-	MOVQ       DI, 80(CX)
+	MOVQ       DI, 80(DX)
 	MOVQ       88(AX), DI
-	XORQ       88(DX), DI
+	XORQ       88(BX), DI
 	MOVQ       DI, 88(AX)
-	MOVQ       DI, 88(CX)
+	MOVQ       DI, 88(DX)
 	MOVQ       96(AX), DI
-	XORQ       96(DX), DI
+	XORQ       96(BX), DI
 	MOVQ       DI, 96(AX)
-	MOVQ       DI, 96(CX)
+	MOVQ       DI, 96(DX)
 	MOVQ       104(AX), DI
-	XORQ       104(DX), DI
+	XORQ       104(BX), DI
 	MOVQ       DI, 104(AX)
-	MOVQ       DI, 104(CX)
+	MOVQ       DI, 104(DX)
 	MOVQ       112(AX), DI
-	XORQ       112(DX), DI
+	XORQ       112(BX), DI
 	MOVQ       DI, 112(AX)
-	MOVQ       DI, 112(CX)
+	MOVQ       DI, 112(DX)
 	MOVQ       120(AX), DI
-	XORQ       120(DX), DI
+	XORQ       120(BX), DI
 	MOVQ       DI, 120(AX)
-	MOVQ       DI, 120(CX)
+	MOVQ       DI, 120(DX)
 	MOVQ       128(AX), DI
-	XORQ       128(DX), DI
+	XORQ       128(BX), DI
 	MOVQ       DI, 128(AX)
-	MOVQ       DI, 128(CX)
+	MOVQ       DI, 128(DX)
 	MOVQ       136(AX), DI
-	XORQ       136(DX), DI
+	XORQ       136(BX), DI
 	MOVQ       DI, 136(AX)
-	MOVQ       DI, 136(CX)
+	MOVQ       DI, 136(DX)
 	MOVQ       144(AX), DI
-	XORQ       144(DX), DI
+	XORQ       144(BX), DI
 	MOVQ       DI, 144(AX)
-	MOVQ       DI, 144(CX)
+	MOVQ       DI, 144(DX)
 	MOVQ       152(AX), DI
-	XORQ       152(DX), DI
+	XORQ       152(BX), DI
 	MOVQ       DI, 152(AX)
-	MOVQ       DI, 152(CX)
+	MOVQ       DI, 152(DX)
 	MOVQ       160(AX), DI
-	XORQ       160(DX), DI
+	XORQ       160(BX), DI
 	MOVQ       DI, 160(AX)
-	MOVQ       DI, 160(CX)
+	MOVQ       DI, 160(DX)
 	DECQ       n+56(FP)
 	JZ         done
 	MOVL       $0xa8a8a800, BX
 	XORQ       BX, 192(AX)
+	ADDQ       CX, in+48(FP)
+	ADDQ       CX, out+40(FP)
 	JMP        block
 
 unwrap:
 	MOVQ (AX), DI
-	MOVQ (DX), SI
+	MOVQ (BX), SI
 	XORQ SI, DI
 	MOVQ SI, (AX)
-	MOVQ DI, (CX)
+	MOVQ DI, (DX)
 	MOVQ 8(AX), DI
-	MOVQ 8(DX), SI
+	MOVQ 8(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 8(AX)
-	MOVQ DI, 8(CX)
+	MOVQ DI, 8(DX)
 	MOVQ 16(AX), DI
-	MOVQ 16(DX), SI
+	MOVQ 16(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 16(AX)
-	MOVQ DI, 16(CX)
+	MOVQ DI, 16(DX)
 	MOVQ 24(AX), DI
-	MOVQ 24(DX), SI
+	MOVQ 24(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 24(AX)
-	MOVQ DI, 24(CX)
+	MOVQ DI, 24(DX)
 	MOVQ 32(AX), DI
-	MOVQ 32(DX), SI
+	MOVQ 32(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 32(AX)
-	MOVQ DI, 32(CX)
+	MOVQ DI, 32(DX)
 	MOVQ 40(AX), DI
-	MOVQ 40(DX), SI
+	MOVQ 40(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 40(AX)
-	MOVQ DI, 40(CX)
+	MOVQ DI, 40(DX)
 	MOVQ 48(AX), DI
-	MOVQ 48(DX), SI
+	MOVQ 48(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 48(AX)
-	MOVQ DI, 48(CX)
+	MOVQ DI, 48(DX)
 	MOVQ 56(AX), DI
-	MOVQ 56(DX), SI
+	MOVQ 56(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 56(AX)
-	MOVQ DI, 56(CX)
+	MOVQ DI, 56(DX)
 	MOVQ 64(AX), DI
-	MOVQ 64(DX), SI
+	MOVQ 64(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 64(AX)
-	MOVQ DI, 64(CX)
+	MOVQ DI, 64(DX)
 	MOVQ 72(AX), DI
-	MOVQ 72(DX), SI
+	MOVQ 72(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 72(AX)
-	MOVQ DI, 72(CX)
+	MOVQ DI, 72(DX)
 	MOVQ 80(AX), DI
-	MOVQ 80(DX), SI
+	MOVQ 80(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 80(AX)
-	MOVQ DI, 80(CX)
+	MOVQ DI, 80(DX)
 	MOVQ 88(AX), DI
-	MOVQ 88(DX), SI
+	MOVQ 88(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 88(AX)
-	MOVQ DI, 88(CX)
+	MOVQ DI, 88(DX)
 	MOVQ 96(AX), DI
-	MOVQ 96(DX), SI
+	MOVQ 96(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 96(AX)
-	MOVQ DI, 96(CX)
+	MOVQ DI, 96(DX)
 	MOVQ 104(AX), DI
-	MOVQ 104(DX), SI
+	MOVQ 104(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 104(AX)
-	MOVQ DI, 104(CX)
+	MOVQ DI, 104(DX)
 	MOVQ 112(AX), DI
-	MOVQ 112(DX), SI
+	MOVQ 112(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 112(AX)
-	MOVQ DI, 112(CX)
+	MOVQ DI, 112(DX)
 	MOVQ 120(AX), DI
-	MOVQ 120(DX), SI
+	MOVQ 120(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 120(AX)
-	MOVQ DI, 120(CX)
+	MOVQ DI, 120(DX)
 	MOVQ 128(AX), DI
-	MOVQ 128(DX), SI
+	MOVQ 128(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 128(AX)
-	MOVQ DI, 128(CX)
+	MOVQ DI, 128(DX)
 	MOVQ 136(AX), DI
-	MOVQ 136(DX), SI
+	MOVQ 136(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 136(AX)
-	MOVQ DI, 136(CX)
+	MOVQ DI, 136(DX)
 	MOVQ 144(AX), DI
-	MOVQ 144(DX), SI
+	MOVQ 144(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 144(AX)
-	MOVQ DI, 144(CX)
+	MOVQ DI, 144(DX)
 	MOVQ 152(AX), DI
-	MOVQ 152(DX), SI
+	MOVQ 152(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 152(AX)
-	MOVQ DI, 152(CX)
+	MOVQ DI, 152(DX)
 	MOVQ 160(AX), DI
-	MOVQ 160(DX), SI
+	MOVQ 160(BX), SI
 	XORQ SI, DI
 	MOVQ SI, 160(AX)
-	MOVQ DI, 160(CX)
+	MOVQ DI, 160(DX)
 	DECQ n+56(FP)
 	JZ   done
 	MOVL $0xa8a8a800, BX
 	XORQ BX, 192(AX)
+	ADDQ CX, in+48(FP)
+	ADDQ CX, out+40(FP)
 	JMP  block
 
 absorb:
 	MOVQ (AX), DI
-	XORQ (DX), DI
+	XORQ (BX), DI
 	MOVQ DI, (AX)
 	MOVQ 8(AX), DI
-	XORQ 8(DX), DI
+	XORQ 8(BX), DI
 	MOVQ DI, 8(AX)
 	MOVQ 16(AX), DI
-	XORQ 16(DX), DI
+	XORQ 16(BX), DI
 	MOVQ DI, 16(AX)
 	MOVQ 24(AX), DI
-	XORQ 24(DX), DI
+	XORQ 24(BX), DI
 	MOVQ DI, 24(AX)
 	MOVQ 32(AX), DI
-	XORQ 32(DX), DI
+	XORQ 32(BX), DI
 	MOVQ DI, 32(AX)
 	MOVQ 40(AX), DI
-	XORQ 40(DX), DI
+	XORQ 40(BX), DI
 	MOVQ DI, 40(AX)
 	MOVQ 48(AX), DI
-	XORQ 48(DX), DI
+	XORQ 48(BX), DI
 	MOVQ DI, 48(AX)
 	MOVQ 56(AX), DI
-	XORQ 56(DX), DI
+	XORQ 56(BX), DI
 	MOVQ DI, 56(AX)
 	MOVQ 64(AX), DI
-	XORQ 64(DX), DI
+	XORQ 64(BX), DI
 	MOVQ DI, 64(AX)
 	MOVQ 72(AX), DI
-	XORQ 72(DX), DI
+	XORQ 72(BX), DI
 	MOVQ DI, 72(AX)
 	MOVQ 80(AX), DI
-	XORQ 80(DX), DI
+	XORQ 80(BX), DI
 	MOVQ DI, 80(AX)
 	MOVQ 88(AX), DI
-	XORQ 88(DX), DI
+	XORQ 88(BX), DI
 	MOVQ DI, 88(AX)
 	MOVQ 96(AX), DI
-	XORQ 96(DX), DI
+	XORQ 96(BX), DI
 	MOVQ DI, 96(AX)
 	MOVQ 104(AX), DI
-	XORQ 104(DX), DI
+	XORQ 104(BX), DI
 	MOVQ DI, 104(AX)
 	MOVQ 112(AX), DI
-	XORQ 112(DX), DI
+	XORQ 112(BX), DI
 	MOVQ DI, 112(AX)
 	MOVQ 120(AX), DI
-	XORQ 120(DX), DI
+	XORQ 120(BX), DI
 	MOVQ DI, 120(AX)
 	MOVQ 128(AX), DI
-	XORQ 128(DX), DI
+	XORQ 128(BX), DI
 	MOVQ DI, 128(AX)
 	MOVQ 136(AX), DI
-	XORQ 136(DX), DI
+	XORQ 136(BX), DI
 	MOVQ DI, 136(AX)
 	MOVQ 144(AX), DI
-	XORQ 144(DX), DI
+	XORQ 144(BX), DI
 	MOVQ DI, 144(AX)
 	MOVQ 152(AX), DI
-	XORQ 152(DX), DI
+	XORQ 152(BX), DI
 	MOVQ DI, 152(AX)
 	MOVQ 160(AX), DI
-	XORQ 160(DX), DI
+	XORQ 160(BX), DI
 	MOVQ DI, 160(AX)
 	MOVQ 168(AX), DI
-	XORQ 168(DX), DI
+	XORQ 168(BX), DI
 	MOVQ DI, 168(AX)
 	MOVQ 176(AX), DI
-	XORQ 176(DX), DI
+	XORQ 176(BX), DI
 	MOVQ DI, 176(AX)
 	MOVQ 184(AX), DI
-	XORQ 184(DX), DI
+	XORQ 184(BX), DI
 	MOVQ DI, 184(AX)
 	DECQ n+56(FP)
 	JZ   done
 	MOVL $0xc0000000, BX
 	XORQ BX, 192(AX)
+	ADDQ CX, in+48(FP)
+	ADDQ CX, out+40(FP)
 	JMP  block
 
 done:
@@ -20522,263 +20526,267 @@ rounds1:
 	ADDQ       $0x10, CX
 	SUBQ       $0x02, DX
 	JNZ        rounds1
-	MOVQ       out+40(FP), CX
-	MOVQ       in+48(FP), DX
-	MOVQ       stride+64(FP), BX
-	PREFETCHT0 (DX)(BX*1)
-	PREFETCHT0 64(DX)(BX*1)
-	PREFETCHT0 (CX)(BX*1)
-	PREFETCHT0 64(CX)(BX*1)
-	ADDQ       BX, in+48(FP)
-	ADDQ       BX, out+40(FP)
-	MOVQ       op+32(FP), BX
-	CMPQ       BX, $0x01
+	MOVQ       out+40(FP), DX
+	MOVQ       in+48(FP), BX
+	MOVQ       stride+64(FP), CX
+	PREFETCHT0 (BX)(CX*1)
+	PREFETCHT0 64(BX)(CX*1)
+	PREFETCHT0 (DX)(CX*1)
+	PREFETCHT0 64(DX)(CX*1)
+	MOVQ       op+32(FP), SI
+	CMPQ       SI, $0x01
 	JEQ        unwrap
-	CMPQ       BX, $0x02
+	CMPQ       SI, $0x02
 	JEQ        absorb
 	MOVL       (AX), DI
-	XORL       (DX), DI
+	XORL       (BX), DI
 	MOVL       DI, (AX)
-	MOVL       DI, (CX)
+	MOVL       DI, (DX)
 	MOVL       4(AX), DI
-	XORL       4(DX), DI
+	XORL       4(BX), DI
 	MOVL       DI, 4(AX)
-	MOVL       DI, 4(CX)
+	MOVL       DI, 4(DX)
 	MOVL       8(AX), DI
-	XORL       8(DX), DI
+	XORL       8(BX), DI
 	MOVL       DI, 8(AX)
-	MOVL       DI, 8(CX)
+	MOVL       DI, 8(DX)
 	MOVL       12(AX), DI
-	XORL       12(DX), DI
+	XORL       12(BX), DI
 	MOVL       DI, 12(AX)
-	MOVL       DI, 12(CX)
+	MOVL       DI, 12(DX)
 	MOVL       16(AX), DI
-	XORL       16(DX), DI
+	XORL       16(BX), DI
 	MOVL       DI, 16(AX)
-	MOVL       DI, 16(CX)
+	MOVL       DI, 16(DX)
 	MOVL       20(AX), DI
-	XORL       20(DX), DI
+	XORL       20(BX), DI
 	MOVL       DI, 20(AX)
-	MOVL       DI, 20(CX)
+	MOVL       DI, 20(DX)
 	MOVL       24(AX), DI
-	XORL       24(DX), DI
+	XORL       24(BX), DI
 	MOVL       DI, 24(AX)
-	MOVL       DI, 24(CX)
+	MOVL       DI, 24(DX)
 	MOVL       28(AX), DI
-	XORL       28(DX), DI
+	XORL       28(BX), DI
 	MOVL       DI, 28(AX)
-	MOVL       DI, 28(CX)
+	MOVL       DI, 28(DX)
 	MOVL       32(AX), DI
-	XORL       32(DX), DI
+	XORL       32(BX), DI
 	MOVL       DI, 32(AX)
-	MOVL       DI, 32(CX)
+	MOVL       DI, 32(DX)
 	MOVL       36(AX), DI
-	XORL       36(DX), DI
+	XORL       36(BX), DI
 	MOVL       DI, 36(AX)
-	MOVL       DI, 36(CX)
+	MOVL       DI, 36(DX)
 	MOVL       40(AX), DI
-	XORL       40(DX), DI
+	XORL       40(BX), DI
 	MOVL       DI, 40(AX)
-	MOVL       DI, 40(CX)
+	MOVL       DI, 40(DX)
 	MOVL       44(AX), DI
-	XORL       44(DX), DI
+	XORL       44(BX), DI
 	MOVL       DI, 44(AX)
-	MOVL       DI, 44(CX)
+	MOVL       DI, 44(DX)
 	MOVL       48(AX), DI
-	XORL       48(DX), DI
+	XORL       48(BX), DI
 	MOVL       DI, 48(AX)
-	MOVL       DI, 48(CX)
+	MOVL       DI, 48(DX)
 	MOVL       52(AX), DI
-	XORL       52(DX), DI
+	XORL       52(BX), DI
 	MOVL       DI, 52(AX)
-	MOVL       DI, 52(CX)
+	MOVL       DI, 52(DX)
 	MOVL       56(AX), DI
-	XORL       56(DX), DI
+	XORL       56(BX), DI
 	MOVL       DI, 56(AX)
-	MOVL       DI, 56(CX)
+	MOVL       DI, 56(DX)
 	MOVL       60(AX), DI
-	XORL       60(DX), DI
+	XORL       60(BX), DI
 	MOVL       DI, 60(AX)
-	MOVL       DI, 60(CX)
+	MOVL       DI, 60(DX)
 	MOVL       64(AX), DI
-	XORL       64(DX), DI
+	XORL       64(BX), DI
 	MOVL       DI, 64(AX)
-	MOVL       DI, 64(CX)
+	MOVL       DI, 64(DX)
 	DECQ       n+56(FP)
 	JZ         done
 	MOVL       $0x44444400, BX
 	XORL       BX, 96(AX)
+	ADDQ       CX, in+48(FP)
+	ADDQ       CX, out+40(FP)
 	JMP        block
 
 unwrap:
 	MOVL (AX), DI
-	MOVL (DX), SI
+	MOVL (BX), SI
 	XORL SI, DI
 	MOVL SI, (AX)
-	MOVL DI, (CX)
+	MOVL DI, (DX)
 	MOVL 4(AX), DI
-	MOVL 4(DX), SI
+	MOVL 4(BX), SI
 	XORL SI, DI
 	MOVL SI, 4(AX)
-	MOVL DI, 4(CX)
+	MOVL DI, 4(DX)
 	MOVL 8(AX), DI
-	MOVL 8(DX), SI
+	MOVL 8(BX), SI
 	XORL SI, DI
 	MOVL SI, 8(AX)
-	MOVL DI, 8(CX)
+	MOVL DI, 8(DX)
 	MOVL 12(AX), DI
-	MOVL 12(DX), SI
+	MOVL 12(BX), SI
 	XORL SI, DI
 	MOVL SI, 12(AX)
-	MOVL DI, 12(CX)
+	MOVL DI, 12(DX)
 	MOVL 16(AX), DI
-	MOVL 16(DX), SI
+	MOVL 16(BX), SI
 	XORL SI, DI
 	MOVL SI, 16(AX)
-	MOVL DI, 16(CX)
+	MOVL DI, 16(DX)
 	MOVL 20(AX), DI
-	MOVL 20(DX), SI
+	MOVL 20(BX), SI
 	XORL SI, DI
 	MOVL SI, 20(AX)
-	MOVL DI, 20(CX)
+	MOVL DI, 20(DX)
 	MOVL 24(AX), DI
-	MOVL 24(DX), SI
+	MOVL 24(BX), SI
 	XORL SI, DI
 	MOVL SI, 24(AX)
-	MOVL DI, 24(CX)
+	MOVL DI, 24(DX)
 	MOVL 28(AX), DI
-	MOVL 28(DX), SI
+	MOVL 28(BX), SI
 	XORL SI, DI
 	MOVL SI, 28(AX)
-	MOVL DI, 28(CX)
+	MOVL DI, 28(DX)
 	MOVL 32(AX), DI
-	MOVL 32(DX), SI
+	MOVL 32(BX), SI
 	XORL SI, DI
 	MOVL SI, 32(AX)
-	MOVL DI, 32(CX)
+	MOVL DI, 32(DX)
 	MOVL 36(AX), DI
-	MOVL 36(DX), SI
+	MOVL 36(BX), SI
 	XORL SI, DI
 	MOVL SI, 36(AX)
-	MOVL DI, 36(CX)
+	MOVL DI, 36(DX)
 	MOVL 40(AX), DI
-	MOVL 40(DX), SI
+	MOVL 40(BX), SI
 	XORL SI, DI
 	MOVL SI, 40(AX)
-	MOVL DI, 40(CX)
+	MOVL DI, 40(DX)
 	MOVL 44(AX), DI
-	MOVL 44(DX), SI
+	MOVL 44(BX), SI
 	XORL SI, DI
 	MOVL SI, 44(AX)
-	MOVL DI, 44(CX)
+	MOVL DI, 44(DX)
 	MOVL 48(AX), DI
-	MOVL 48(DX), SI
+	MOVL 48(BX), SI
 	XORL SI, DI
 	MOVL SI, 48(AX)
-	MOVL DI, 48(CX)
+	MOVL DI, 48(DX)
 	MOVL 52(AX), DI
-	MOVL 52(DX), SI
+	MOVL 52(BX), SI
 	XORL SI, DI
 	MOVL SI, 52(AX)
-	MOVL DI, 52(CX)
+	MOVL DI, 52(DX)
 	MOVL 56(AX), DI
-	MOVL 56(DX), SI
+	MOVL 56(BX), SI
 	XORL SI, DI
 	MOVL SI, 56(AX)
-	MOVL DI, 56(CX)
+	MOVL DI, 56(DX)
 	MOVL 60(AX), DI
-	MOVL 60(DX), SI
+	MOVL 60(BX), SI
 	XORL SI, DI
 	MOVL SI, 60(AX)
-	MOVL DI, 60(CX)
+	MOVL DI, 60(DX)
 	MOVL 64(AX), DI
-	MOVL 64(DX), SI
+	MOVL 64(BX), SI
 	XORL SI, DI
 	MOVL SI, 64(AX)
-	MOVL DI, 64(CX)
+	MOVL DI, 64(DX)
 	DECQ n+56(FP)
 	JZ   done
 	MOVL $0x44444400, BX
 	XORL BX, 96(AX)
+	ADDQ CX, in+48(FP)
+	ADDQ CX, out+40(FP)
 	JMP  block
 
 absorb:
 	MOVL (AX), DI
-	XORL (DX), DI
+	XORL (BX), DI
 	MOVL DI, (AX)
 	MOVL 4(AX), DI
-	XORL 4(DX), DI
+	XORL 4(BX), DI
 	MOVL DI, 4(AX)
 	MOVL 8(AX), DI
-	XORL 8(DX), DI
+	XORL 8(BX), DI
 	MOVL DI, 8(AX)
 	MOVL 12(AX), DI
-	XORL 12(DX), DI
+	XORL 12(BX), DI
 	MOVL DI, 12(AX)
 	MOVL 16(AX), DI
-	XORL 16(DX), DI
+	XORL 16(BX), DI
 	MOVL DI, 16(AX)
 	MOVL 20(AX), DI
-	XORL 20(DX), DI
+	XORL 20(BX), DI
 	MOVL DI, 20(AX)
 	MOVL 24(AX), DI
-	XORL 24(DX), DI
+	XORL 24(BX), DI
 	MOVL DI, 24(AX)
 	MOVL 28(AX), DI
-	XORL 28(DX), DI
+	XORL 28(BX), DI
 	MOVL DI, 28(AX)
 	MOVL 32(AX), DI
-	XORL 32(DX), DI
+	XORL 32(BX), DI
 	MOVL DI, 32(AX)
 	MOVL 36(AX), DI
-	XORL 36(DX), DI
+	XORL 36(BX), DI
 	MOVL DI, 36(AX)
 	MOVL 40(AX), DI
-	XORL 40(DX), DI
+	XORL 40(BX), DI
 	MOVL DI, 40(AX)
 	MOVL 44(AX), DI
-	XORL 44(DX), DI
+	XORL 44(BX), DI
 	MOVL DI, 44(AX)
 	MOVL 48(AX), DI
-	XORL 48(DX), DI
+	XORL 48(BX), DI
 	MOVL DI, 48(AX)
 	MOVL 52(AX), DI
-	XORL 52(DX), DI
+	XORL 52(BX), DI
 	MOVL DI, 52(AX)
 	MOVL 56(AX), DI
-	XORL 56(DX), DI
+	XORL 56(BX), DI
 	MOVL DI, 56(AX)
 	MOVL 60(AX), DI
-	XORL 60(DX), DI
+	XORL 60(BX), DI
 	MOVL DI, 60(AX)
 	MOVL 64(AX), DI
-	XORL 64(DX), DI
+	XORL 64(BX), DI
 	MOVL DI, 64(AX)
 	MOVL 68(AX), DI
-	XORL 68(DX), DI
+	XORL 68(BX), DI
 	MOVL DI, 68(AX)
 	MOVL 72(AX), DI
-	XORL 72(DX), DI
+	XORL 72(BX), DI
 	MOVL DI, 72(AX)
 	MOVL 76(AX), DI
-	XORL 76(DX), DI
+	XORL 76(BX), DI
 	MOVL DI, 76(AX)
 	MOVL 80(AX), DI
-	XORL 80(DX), DI
+	XORL 80(BX), DI
 	MOVL DI, 80(AX)
 	MOVL 84(AX), DI
-	XORL 84(DX), DI
+	XORL 84(BX), DI
 	MOVL DI, 84(AX)
 	MOVL 88(AX), DI
-	XORL 88(DX), DI
+	XORL 88(BX), DI
 	MOVL DI, 88(AX)
 	MOVL 92(AX), DI
-	XORL 92(DX), DI
+	XORL 92(BX), DI
 	MOVL DI, 92(AX)
 	DECQ n+56(FP)
 	JZ   done
 	MOVL $0x60000000, BX
 	XORL BX, 96(AX)
+	ADDQ CX, in+48(FP)
+	ADDQ CX, out+40(FP)
 	JMP  block
 
 done:
