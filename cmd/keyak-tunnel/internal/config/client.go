@@ -18,14 +18,14 @@ func (c *Client) bindings() []binding {
 			onto(&c.ServerKeys, func(v value) (channel.PublicKey, error) { return c.publicKey(v) })},
 		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http:// or socks5://)"},
 			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text) })},
-		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`"},
-			onto(&c.Forwards, c.forward(endpoint.Local))},
-		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`"},
-			onto(&c.Forwards, c.forward(endpoint.Reverse))},
+		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`, with /udp after it for UDP; both ports may be ranges"},
+			c.addForwards(endpoint.Local)},
+		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`, with /udp and ranges as for -L"},
+			c.addForwards(endpoint.Reverse)},
 		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS proxy that connects at the server: `[BIND:]PORT`"},
-			onto(&c.Forwards, c.forward(endpoint.SOCKS))},
+			c.addForwards(endpoint.SOCKS)},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
-			onto(&c.SendProxyProtocol, rule)},
+			onto(&c.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},
 			into(&c.MaxConnections, limit)},
 	}...)
@@ -49,24 +49,30 @@ func (d *document) client() (*Client, error) {
 	return c, nil
 }
 
-func (c *Client) forward(mode endpoint.Mode) func(value) (endpoint.Forward, error) {
-	parse := quoted(func(spec string) (endpoint.Forward, error) { return endpoint.ParseForward(mode, spec) })
+func (c *Client) addForwards(mode endpoint.Mode) func(value) error {
+	parse := quoted(func(spec string) ([]endpoint.Forward, error) { return endpoint.ParseForwards(mode, spec) })
 	taken := func(f endpoint.Forward) bool {
 		return slices.ContainsFunc(c.Forwards, func(g endpoint.Forward) bool { return g.Slot() == f.Slot() })
 	}
-	return func(v value) (endpoint.Forward, error) {
-		f, err := parse(v)
+	return func(v value) error {
+		forwards, err := parse(v)
 		if err != nil {
-			return f, err
+			return err
 		}
-		// Only the socket on this side can be relative.
-		here := &f.Listen
-		if mode == endpoint.Reverse {
-			here = &f.Target
+		for _, f := range forwards {
+			// Only the socket on this side can be relative.
+			here := &f.Listen
+			if mode == endpoint.Reverse {
+				here = &f.Target
+			}
+			if *here, err = here.Within(v.dir); err != nil {
+				return err
+			}
+			if taken(f) {
+				return fmt.Errorf("another forward listens on %v", f.Listen)
+			}
+			c.Forwards = append(c.Forwards, f)
 		}
-		if *here, err = here.Within(v.dir); err == nil && taken(f) {
-			err = fmt.Errorf("another forward listens on %v", f.Listen)
-		}
-		return f, err
+		return nil
 	}
 }

@@ -174,6 +174,14 @@ func unprintable(r rune) bool { return !unicode.IsGraphic(r) && r != '\u200c' &&
 
 var rule = quoted(policy.Parse)
 
+var proxyHeaderRule = quoted(func(text string) (policy.Rule, error) {
+	r, err := policy.Parse(text)
+	if r.UDP() {
+		return policy.Rule{}, errors.New("a UDP target cannot be sent a PROXY header")
+	}
+	return r, err
+})
+
 func listenAddr(v value) (endpoint.Addr, error) { return v.addr(endpoint.ParseListen) }
 
 func (v value) addr(parse func(string) (endpoint.Addr, error)) (endpoint.Addr, error) {

@@ -24,12 +24,12 @@ func (s *Server) bindings() []binding {
 
 func (p *Peer) policyBindings() []binding {
 	return []binding{
-		{Option{Key: "allow", List: true, Usage: "let peers connect to `HOST:PORT` (patterns, CIDR, port ranges, socket paths)"},
+		{Option{Key: "allow", List: true, Usage: "let peers connect to `HOST:PORT` (patterns, CIDR, port ranges, socket paths); only a rule that ends in /udp allows UDP"},
 			onto(&p.Allow, rule)},
-		{Option{Key: "allow_listen", List: true, Usage: "let peers listen on `HOST:PORT` with -R"},
+		{Option{Key: "allow_listen", List: true, Usage: "let peers listen on `HOST:PORT` with -R; only a rule that ends in /udp allows UDP"},
 			onto(&p.AllowListen, quoted(policy.ParseListen))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the targets that match `HOST:PORT`"},
-			onto(&p.SendProxyProtocol, rule)},
+			onto(&p.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections for each peer"},
 			into(&p.MaxConnections, limit)},
 		{Option{Key: "max_links", Default: "256", number: true, Usage: "at most `N` links, which is running clients, for each peer"},

@@ -24,16 +24,19 @@ const (
 	// addresses, as far as it can.
 	Localhost = "localhost"
 
+	udpSuffix = "/udp"
+
 	maxName = 253
 	maxPath = 107 // sun_path on Linux, less its terminator
 )
 
-// An Addr is a TCP address or the path of a Unix socket. The parsers return
-// one canonical form, so two spellings of an address compare equal, and its
-// text is safe to print.
+// An Addr is a TCP or UDP address, or the path of a Unix socket. The parsers
+// return one canonical form, so two spellings of an address compare equal, and
+// its text is safe to print.
 type Addr struct {
 	Host string // a lower-case name, an IP address or AllInterfaces
 	Port uint16
+	UDP  bool
 	Path string // set for a Unix socket, and then alone
 }
 
@@ -46,8 +49,17 @@ func (a Addr) IP() netip.Addr {
 	return ip
 }
 
-// String returns a in the form that the parsers read.
+// String returns a as a user writes it in a rule.
 func (a Addr) String() string {
+	if a.UDP {
+		return a.Bare() + udpSuffix
+	}
+	return a.Bare()
+}
+
+// Bare returns a without its protocol, which is the form that ParseTarget and
+// ParseListen read.
+func (a Addr) Bare() string {
 	if a.IsUnix() {
 		return a.Path
 	}
@@ -91,6 +103,14 @@ func ParseListen(s string) (Addr, error) {
 func IsPath(s string) bool {
 	drive := len(s) > 2 && s[1:3] == ":/" && !strings.HasPrefix(s[2:], "//")
 	return drive || strings.HasPrefix(s, "/") || strings.HasPrefix(s, "./") || strings.HasPrefix(s, "../")
+}
+
+// CutUDP takes "/udp" off the end of s, and reports whether it was there.
+func CutUDP(s string) (rest string, udp bool) {
+	if at := len(s) - len(udpSuffix); at >= 0 && strings.EqualFold(s[at:], udpSuffix) {
+		return s[:at], true
+	}
+	return s, false
 }
 
 // Split cuts HOST:PORT or [HOST]:PORT in two, and checks neither part.
@@ -169,6 +189,18 @@ func ParsePort(s string) (uint16, error) {
 		return 0, fmt.Errorf("port %q is not a number up to 65535", s)
 	}
 	return uint16(n), nil
+}
+
+// ParsePorts parses a port or a range, LOW-HIGH.
+func ParsePorts(s string) (low, high uint16, err error) {
+	first, last, isRange := strings.Cut(s, "-")
+	if low, err = ParsePort(first); err != nil || !isRange {
+		return low, low, err
+	}
+	if high, err = ParsePort(last); err == nil && low > high {
+		err = fmt.Errorf("the port range %s runs backwards", s)
+	}
+	return low, high, err
 }
 
 // ParseHost returns the canonical form of a host name or an IP address. An

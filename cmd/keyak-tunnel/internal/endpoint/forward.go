@@ -21,7 +21,8 @@ func (m Mode) String() string {
 	return [...]string{"", "local", "reverse", "socks", "stdio"}[m]
 }
 
-// A Forward is one -L, -R or -D option.
+// A Forward is one -L, -R or -D option, or one port of a range. Its two addresses
+// are both UDP, or neither is.
 type Forward struct {
 	Mode   Mode
 	Listen Addr

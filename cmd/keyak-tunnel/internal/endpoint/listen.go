@@ -14,7 +14,7 @@ func (a Addr) Primary() Addr {
 // Secondary returns the address that a listener on Localhost also takes if it
 // can. No other has one.
 func (a Addr) Secondary() (_ Addr, ok bool) {
-	return Addr{Host: ipv6Loopback, Port: a.Port}, a.Host == Localhost
+	return Addr{Host: ipv6Loopback, Port: a.Port, UDP: a.UDP}, a.Host == Localhost
 }
 
 // Covers reports whether a listener on a takes the connections to b. Of
@@ -24,7 +24,7 @@ func (a Addr) Covers(b Addr) bool {
 	switch {
 	case a.IsUnix() || b.IsUnix():
 		return a == b
-	case a.Port == 0 || a.Port != b.Port:
+	case a.Port == 0 || a.Port != b.Port || a.UDP != b.UDP:
 		return false
 	case a.IP().IsUnspecified():
 		return a.IP().BitLen() == b.IP().BitLen()

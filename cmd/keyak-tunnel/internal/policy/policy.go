@@ -24,9 +24,11 @@ type Rule struct {
 
 	zone      string
 	low, high uint16
+	udp       bool // it matches UDP and nothing else
 }
 
-// Parse parses a rule for targets: HOST:PORTS, or a socket's absolute path.
+// Parse parses a rule for targets: HOST:PORTS, HOST:PORTS/udp, or a socket's
+// absolute path.
 //
 // HOST is "*", a name, an IP address or a CIDR block. In a name "*" stands for
 // any characters, dots too; in a path, for any but a slash. PORTS is a port,
@@ -35,6 +37,7 @@ func Parse(s string) (Rule, error) {
 	if endpoint.IsPath(s) {
 		return parseSocket(s)
 	}
+	s, udp := endpoint.CutUDP(s)
 	host, ports, err := endpoint.Split(s)
 	if err != nil {
 		return Rule{}, fmt.Errorf("%w (a rule looks like db.internal:5432, 10.0.0.0/8:* or [fd00::/8]:22)", err)
@@ -43,6 +46,7 @@ func Parse(s string) (Rule, error) {
 	if err != nil {
 		return Rule{}, err
 	}
+	r.udp = udp
 	if r.low, r.high, err = parsePorts(ports); err != nil {
 		return Rule{}, err
 	}
@@ -91,6 +95,13 @@ func (ns Networks) Contains(ip netip.Addr) bool {
 	return slices.ContainsFunc(ns, func(n netip.Prefix) bool { return n.Contains(ip.Unmap().WithZone("")) })
 }
 
+// Admits reports whether ns, as an allow_from list, lets in a visitor from ip. An
+// empty list admits everybody, and no list applies to a visitor on a Unix socket,
+// whose ip is invalid.
+func (ns Networks) Admits(ip netip.Addr) bool {
+	return len(ns) == 0 || !ip.IsValid() || ns.Contains(ip)
+}
+
 func parseSocket(s string) (Rule, error) {
 	a, err := endpoint.ParseTarget(s)
 	if err == nil {
@@ -134,23 +145,25 @@ func parsePorts(s string) (low, high uint16, err error) {
 	if s == "*" {
 		return 0, math.MaxUint16, nil
 	}
-	first, last, isRange := strings.Cut(s, "-")
-	if low, err = endpoint.ParsePort(first); err != nil || !isRange {
-		return low, low, err
+	if strings.HasSuffix(strings.ToLower(s), "/tcp") {
+		return 0, 0, errors.New("a rule is for TCP unless it ends in /udp, so leave /tcp out")
 	}
-	if high, err = endpoint.ParsePort(last); err == nil && low > high {
-		err = fmt.Errorf("the port range %s runs backwards", s)
-	}
-	return low, high, err
+	return endpoint.ParsePorts(s)
 }
 
-func (r Rule) hasPort(port uint16) bool { return r.low <= port && port <= r.high }
+// UDP reports whether r is a rule for UDP.
+func (r Rule) UDP() bool { return r.udp }
+
+// hasPort reports whether r has a's port, in a's protocol.
+func (r Rule) hasPort(a endpoint.Addr) bool {
+	return r.udp == a.UDP && r.low <= a.Port && a.Port <= r.high
+}
 
 func (r Rule) matches(a endpoint.Addr, ip netip.Addr) bool {
 	switch {
 	case a.IsUnix():
 		return glob(r.socket, a.Path)
-	case !r.hasPort(a.Port):
+	case !r.hasPort(a):
 		return false
 	case r.network.IsValid():
 		return ip.Zone() == r.zone && r.network.Contains(ip.WithZone(""))
@@ -186,7 +199,7 @@ func (rs Rules) WorthResolving(target endpoint.Addr) bool {
 	if target.IsUnix() || target.IP().IsValid() {
 		return false
 	}
-	return slices.ContainsFunc(rs, func(r Rule) bool { return r.network.IsValid() && r.hasPort(target.Port) })
+	return slices.ContainsFunc(rs, func(r Rule) bool { return r.network.IsValid() && r.hasPort(target) })
 }
 
 // AllowListen reports whether a may be listened on. For localhost, that speaks

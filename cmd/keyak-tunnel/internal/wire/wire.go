@@ -31,6 +31,12 @@ const (
 	Listen   Type = 2 // client: listen on Address while this stream is open
 	Incoming Type = 3 // server: this stream is a visitor to Listener
 	Hello    Type = 4 // client: is this link of use? Text is each end's version
+
+	// UDP has types of its own, so that an end that predates it refuses them.
+	ConnectUDP  Type = 5 // client: like Connect, for a flow of datagrams
+	ListenUDP   Type = 6 // client: like Listen
+	IncomingUDP Type = 7 // server: like Incoming, for a flow of datagrams
+	Clock       Type = 8 // either: what Time would you put on a datagram now?
 )
 
 // The field tags. A receiver skips an unknown tag unless it is critical.
@@ -43,6 +49,7 @@ const (
 	tagDestination = 6
 	tagTakeOver    = 7
 	tagStandBy     = 8
+	tagTime        = 9
 
 	critical = 0x80
 )
@@ -57,8 +64,9 @@ type Message struct {
 	Listener    uint32 // the client's number for a reverse forward
 	Source      netip.AddrPort
 	Destination netip.AddrPort
-	TakeOver    bool // displace another link of the same key
-	StandBy     bool // wait for another link of the same key to give the address up
+	TakeOver    bool   // displace another link of the same key
+	StandBy     bool   // wait for another link of the same key to give the address up
+	Time        uint32 // the sender's clock for datagrams, in milliseconds
 }
 
 // Errors that Read returns for bytes that arrived but cannot be used.
@@ -97,6 +105,9 @@ func Write(w io.Writer, m Message) error {
 	}
 	if m.StandBy {
 		add(tagStandBy, nil)
+	}
+	if m.Time != 0 {
+		add(tagTime, binary.BigEndian.AppendUint32(nil, m.Time))
 	}
 	size := len(b) - headerSize
 	if size > maxBody {
@@ -185,6 +196,11 @@ func (m *Message) set(tag byte, v []byte) bool {
 	case tagStandBy:
 		m.StandBy = true
 		return len(v) == 0
+	case tagTime:
+		if len(v) != 4 {
+			return false
+		}
+		m.Time = binary.BigEndian.Uint32(v)
 	}
 	return true
 }

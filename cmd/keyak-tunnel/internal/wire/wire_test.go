@@ -33,6 +33,9 @@ var examples = []struct {
 		Type: Incoming, Listener: 1,
 		Source: netip.MustParseAddrPort("192.0.2.7:50000"), Destination: netip.MustParseAddrPort("192.0.2.1:80"),
 	}},
+	{"05 0009 03 0006 646e733a3533", Message{Type: ConnectUDP, Address: "dns:53"}},
+	{"08 0000", Message{Type: Clock}},
+	{"00 000b 01 0001 00 09 0004 000003e8", Message{Type: Reply, Time: 1000}},
 }
 
 func TestDocumentedBytes(t *testing.T) {
