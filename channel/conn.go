@@ -7,10 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/keyaknet/keyaknet/handshake"
 	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
-	"github.com/keyaknet/keyaknet/keyak"
 )
 
 // A Conn is a secure connection. It implements [net.Conn], and its methods may
@@ -23,6 +21,7 @@ type Conn struct {
 	isClient  bool
 
 	received     atomic.Uint64 // see BytesReceived
+	sent         atomic.Uint64 // see BytesSent
 	peerFinished atomic.Bool   // its close record has been read
 	ended        chan struct{} // closed when err is set
 
@@ -73,34 +72,9 @@ func (c *Conn) NetConn() net.Conn { return c.transport }
 // that the peer is alive only once Read has returned those bytes.
 func (c *Conn) BytesReceived() uint64 { return c.received.Load() }
 
-// ConnectionState describes a connection. Before the handshake is complete it
-// is the zero value.
-type ConnectionState struct {
-	HandshakeComplete  bool
-	Peer               PublicKey      // the key that the peer has proved to hold
-	Pattern            string         // "IK", "XX", "IKpsk2" or "XXpsk3"
-	Instance           keyak.Instance // what protects the records
-	NegotiatedProtocol string         // from NextProtos; may be empty
-
-	exporter *handshake.Exporter
-}
-
-// ConnectionState returns at once, even during a handshake.
-func (c *Conn) ConnectionState() ConnectionState {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.state
-}
-
-// ExportKeyingMaterial returns length bytes, at most 8160, that only the two
-// ends of this connection can compute. A different label, context or length
-// gives unrelated bytes. It fails once the connection is closed.
-func (s ConnectionState) ExportKeyingMaterial(label string, context []byte, length int) ([]byte, error) {
-	if s.exporter == nil {
-		return nil, errNoHandshake
-	}
-	return s.exporter.Export(label, context, length)
-}
+// BytesSent counts the bytes of records that the transport has taken. Like
+// BytesReceived, it includes their headers and tags, and leaves out the handshake.
+func (c *Conn) BytesSent() uint64 { return c.sent.Load() }
 
 // fail ends the connection in both directions, with no close record. If it has
 // ended already, the transport is left to whoever ended it: a Close may still be

@@ -29,6 +29,7 @@ func (c *Conn) writeNow(header, body []byte) rawsock.Outcome {
 		return rawsock.Held
 	}
 	n, err := c.socket.WriteNow(out.pending)
+	c.sent.Add(uint64(n))
 	if out.pending = out.pending[n:]; len(out.pending) == 0 {
 		out.release()
 		return rawsock.Sent

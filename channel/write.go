@@ -112,6 +112,7 @@ func (c *Conn) send() error {
 		return out.err
 	}
 	n, err := bufpool.WriteAll(transport, out.pending)
+	c.sent.Add(uint64(n))
 	if out.pending = out.pending[n:]; len(out.pending) == 0 {
 		out.release()
 	}

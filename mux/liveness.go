@@ -126,6 +126,14 @@ func (s *Session) Ping(ctx context.Context) (time.Duration, error) {
 	}
 }
 
+// RoundTrip returns the time that the latest answered ping took, or zero before
+// the first. It sends nothing: a session pings by itself.
+func (s *Session) RoundTrip() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.roundTrips.latest
+}
+
 // clock is the session's age in microseconds, modulo 2³². It is the value of
 // our pings, so that an answer tells its own round trip.
 func (s *Session) clock() uint32 {
@@ -142,6 +150,10 @@ func (s *Session) sendPing() uint32 {
 
 // gotPing handles a ping or its answer. s.mu is held.
 func (s *Session) gotPing(h header) {
+	if !s.greeted {
+		s.greeted = true
+		s.changed.Broadcast()
+	}
 	if h.take(flagSYN) {
 		s.out.answer(header{kind: typePing, flags: flagACK, length: h.length})
 		return
@@ -159,11 +171,13 @@ func (s *Session) gotPing(h header) {
 type roundTrips struct {
 	samples [16]time.Duration
 	count   uint64
+	latest  time.Duration
 }
 
 func (r *roundTrips) add(sample time.Duration) {
 	r.samples[r.count%uint64(len(r.samples))] = sample
 	r.count++
+	r.latest = sample
 }
 
 // least is the path's own delay, without the queues that our data builds. It is

@@ -153,7 +153,7 @@ func (o *outbound) withdraw(st *Stream) {
 
 func (o *outbound) wakeFirst() {
 	if len(o.waiting) > 0 && o.load < o.limit {
-		o.waiting[0].writable.wake()
+		o.waiting[0].writable.Wake()
 	}
 }
 
@@ -232,7 +232,8 @@ func (s *Session) sendBatches() error {
 		began, data := time.Now(), s.out.queued
 		s.out.lastSent, s.out.queued, s.out.sending = began, 0, true
 		s.mu.Unlock()
-		_, err := bufpool.WriteAll(s.conn, batch)
+		n, err := bufpool.WriteAll(s.conn, batch)
+		s.sent.Add(uint64(n))
 		took := time.Since(began)
 		borrowed.Release()
 		s.mu.Lock()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -25,6 +26,7 @@ type Session struct {
 	yamux    *yamuxSession
 	started  time.Time
 	in       inbound
+	sent     atomic.Uint64 // see BytesSent
 
 	done         chan struct{} // closed when err is set
 	draining     chan struct{} // see Draining; closed under mu
@@ -46,6 +48,7 @@ type Session struct {
 	pings              map[uint32]chan struct{}
 	roundTrips         roundTrips
 	probe              speedProbe
+	greeted            bool  // a ping or an answer has come, so the peer runs a session
 	pingUnanswered     bool  // no answer has come since our last ping
 	leaving            bool  // we have sent GoAway
 	closed             bool  // by Close or Shutdown
@@ -155,6 +158,16 @@ func (s *Session) isOurs(id uint32) bool { return (id%2 == 1) == s.isClient }
 
 // Addr returns the connection's local address.
 func (s *Session) Addr() net.Addr { return s.conn.LocalAddr() }
+
+// NetConn returns the connection. Reading or writing it breaks the session.
+func (s *Session) NetConn() net.Conn { return s.conn }
+
+// BytesSent counts the bytes that the connection has taken: the data of all
+// streams, a header of 12 bytes for each frame, and pings.
+func (s *Session) BytesSent() uint64 { return s.sent.Load() }
+
+// BytesReceived is like BytesSent, for the bytes read from the connection.
+func (s *Session) BytesReceived() uint64 { return s.in.received.Load() }
 
 // NumStreams counts the streams that are neither closed nor over in both
 // directions.

@@ -37,7 +37,7 @@ func (st *Stream) WriteTo(w io.Writer) (int64, error) {
 			st.sink = nil
 		}
 		for d.busy {
-			st.readable.cond.Wait()
+			st.readable.WaitForWake()
 		}
 		if d.err != nil {
 			return 0, d.err
@@ -60,7 +60,7 @@ func (st *Stream) deliverDirect(body []byte) (rest []byte) {
 	s.mu.Lock()
 	d.busy, d.written, d.err = false, d.written+int64(n), err
 	if st.sink != d {
-		st.readable.wake()
+		st.readable.Wake()
 	}
 	if !st.released {
 		st.giveCredit(n)

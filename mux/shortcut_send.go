@@ -73,6 +73,7 @@ func (st *Stream) sendDirect(p []byte) int {
 		o.unsent -= size
 		s.wrote(size, 0)
 	}
+	s.sent.Add(uint64(headerSize + size))
 	st.credit -= int64(size)
 	st.sentDirect += int64(size)
 	return size

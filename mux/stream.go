@@ -5,6 +5,9 @@ import (
 	"errors"
 	"net"
 	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
 // A Stream is one conversation within a [Session]. It implements [net.Conn],
@@ -22,7 +25,7 @@ type Stream struct {
 	ctx          context.Context
 	cancel       context.CancelCauseFunc
 
-	readable waiter
+	readable timing.Waiter
 	window   window
 	buffered int // in yamux's buffer, and not claimed by a Read
 	claimed  int // being copied out by a Read
@@ -30,7 +33,7 @@ type Stream struct {
 	sink     *socketSink // if not nil, a WriteTo is waiting; see deliverDirect
 	active   bool        // data has come since the last trimBuffer
 
-	writable     waiter
+	writable     timing.Waiter
 	credit       int64  // what the peer lets us send
 	sentDirect   int64  // credit spent by sendDirect, of which yamux knows nothing
 	writing      bool   // a Write is under way
@@ -45,7 +48,8 @@ type Stream struct {
 // newStream registers a stream, which the caller has counted. s.mu is held.
 func (s *Session) newStream(id uint32) *Stream {
 	st := &Stream{session: s, id: id, acknowledged: !s.isOurs(id), window: newWindow(), credit: initialWindow}
-	st.readable.cond.L, st.writable.cond.L = &s.mu, &s.mu
+	st.readable.Init(&s.mu)
+	st.writable.Init(&s.mu)
 	s.streams[id] = st
 	return st
 }
@@ -53,6 +57,16 @@ func (s *Session) newStream(id uint32) *Stream {
 func (st *Stream) attach(inner *yamuxStream) {
 	st.inner = inner
 	st.releaseIfOver() // a refusal can be quicker than Open
+}
+
+// Session returns the session that carries the stream.
+func (st *Stream) Session() *Session { return st.session }
+
+// ConnectionState describes the channel beneath the session. It is the zero value
+// if there is none; [channel.StateOf] reports that as false.
+func (st *Stream) ConnectionState() channel.ConnectionState {
+	state, _ := channel.StateOf(st.session.conn)
+	return state
 }
 
 // LocalAddr returns the local address of the session's connection.
@@ -73,14 +87,14 @@ func (st *Stream) SetReadDeadline(t time.Time) error { return st.setDeadline(t, 
 // SetWriteDeadline sets the deadline for Write.
 func (st *Stream) SetWriteDeadline(t time.Time) error { return st.setDeadline(t, &st.writable) }
 
-func (st *Stream) setDeadline(t time.Time, waiters ...*waiter) error {
+func (st *Stream) setDeadline(t time.Time, waiters ...*timing.Waiter) error {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	if st.unreadable() {
 		return net.ErrClosed
 	}
 	for _, w := range waiters {
-		w.setDeadline(t)
+		w.SetDeadline(t)
 	}
 	return nil
 }
@@ -129,8 +143,8 @@ func (st *Stream) broken() error {
 
 // interrupt tells everything that waits on the stream that it is broken.
 func (st *Stream) interrupt(cause error) {
-	st.readable.cancel()
-	st.writable.cancel()
+	st.readable.Stop()
+	st.writable.Stop()
 	if st.cancel != nil {
 		st.cancel(cause)
 	}

@@ -9,7 +9,7 @@ func (st *Stream) CloseWrite() error {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	for st.writing && st.broken() == nil {
-		st.writable.cond.Wait()
+		st.writable.WaitForWake()
 	}
 	if st.sentFIN && !st.closedHere() {
 		return nil
@@ -53,7 +53,7 @@ func (st *Stream) close(abort bool) error {
 	st.closed = true
 	st.interrupt(net.ErrClosed)
 	for st.writing { // its last frame must go first; yamux never holds one for long
-		st.writable.cond.Wait()
+		st.writable.WaitForWake()
 	}
 	if st.released {
 		return nil
@@ -77,7 +77,7 @@ func (st *Stream) close(abort bool) error {
 func (st *Stream) gotEnd(flags frameFlags) {
 	if flags&flagFIN != 0 {
 		st.gotFIN = true
-		st.readable.wake()
+		st.readable.Wake()
 	}
 	if flags&flagRST != 0 {
 		st.peerErr = ErrReset

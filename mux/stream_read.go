@@ -45,13 +45,13 @@ func (st *Stream) giveCredit(n int) {
 }
 
 func (st *Stream) awaitData() error {
-	for ; ; st.readable.wait() {
+	for ; ; st.readable.Wait() {
 		switch {
 		case st.unreadable():
 			return net.ErrClosed
 		case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
 			return st.broken()
-		case st.readable.expired():
+		case st.readable.Expired():
 			return os.ErrDeadlineExceeded
 		case st.buffered > 0:
 			return nil
@@ -70,7 +70,7 @@ func (st *Stream) gotData(n int) {
 	st.buffered += n
 	st.window.peak = max(st.window.peak, st.buffered+st.claimed)
 	st.active = true
-	st.readable.wake()
+	st.readable.Wake()
 }
 
 // freeBuffer drops yamux's receive buffer, if it is empty.

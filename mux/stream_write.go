@@ -14,7 +14,7 @@ func (st *Stream) writeAll(p []byte, direct bool) (n int, err error) {
 		st.writing = true
 		n, err = st.write(p, direct)
 		st.writing = false
-		st.writable.wake()
+		st.writable.Wake()
 		st.releaseIfOver()
 	}
 	if len(p) > 0 {
@@ -29,7 +29,7 @@ func (st *Stream) cannotWrite() error {
 		return err
 	case st.sentFIN:
 		return errWriteClosed
-	case st.writable.expired():
+	case st.writable.Expired():
 		return os.ErrDeadlineExceeded
 	}
 	return nil
@@ -37,7 +37,7 @@ func (st *Stream) cannotWrite() error {
 
 // awaitWriters waits until no other Write is under way.
 func (st *Stream) awaitWriters() error {
-	for ; ; st.writable.wait() {
+	for ; ; st.writable.Wait() {
 		if err := st.cannotWrite(); err != nil || !st.writing {
 			return err
 		}
@@ -65,7 +65,7 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 			size = s.out.admit(st, int(min(int64(len(p)-n), st.credit)))
 		}
 		if size == 0 {
-			st.writable.wait()
+			st.writable.Wait()
 			continue
 		}
 		st.credit -= int64(size)
@@ -80,7 +80,7 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 // gotCredit announces credit that yamux has taken note of.
 func (st *Stream) gotCredit(n uint32) {
 	if st.credit == 0 {
-		st.writable.wake()
+		st.writable.Wake()
 	}
 	st.credit += int64(n)
 }
