@@ -38,6 +38,7 @@ func simulate(t *testing.T, test func(*rig, *fakeNet)) {
 type fakeNet struct {
 	mu        sync.Mutex
 	listeners map[endpoint.Addr]*fakeListener
+	udp       map[netip.AddrPort]*fakePacketConn
 	names     map[string][]netip.Addr
 	nextPort  uint16
 	silent    []endpoint.Addr // where a dial gets no answer

@@ -36,6 +36,15 @@ type Network interface {
 	Dial(ctx context.Context, addr endpoint.Addr, role Role) (net.Conn, error)
 	Listen(addr endpoint.Addr, role Role) (net.Listener, error)
 	Resolve(ctx context.Context, name string) ([]netip.Addr, error)
+
+	DialUDP(addr netip.AddrPort) (PacketConn, error)
+	ListenUDP(addr endpoint.Addr) (PacketConn, error)
+}
+
+// A Listener is a [net.Listener] or a [PacketConn].
+type Listener interface {
+	Addr() net.Addr
+	Close() error
 }
 
 // System is the machine's own Network. It caches no name.
@@ -86,16 +95,21 @@ func (System) Listen(addr endpoint.Addr, role Role) (net.Listener, error) {
 	if role == Application {
 		lc.Control = control(resetOnClose) // accepted sockets inherit it
 	}
-	network, address := "tcp", addr.String()
+	network, address := bindArguments("tcp", addr)
+	return lc.Listen(context.Background(), network, address)
+}
+
+// bindArguments returns what package net needs to bind addr and nothing wider.
+func bindArguments(protocol string, addr endpoint.Addr) (network, address string) {
 	switch ip := addr.IP(); {
 	case ip.Is4():
-		network = "tcp4"
+		protocol += "4"
 	case ip.Is6():
-		network = "tcp6"
+		protocol += "6"
 	case addr.Host == endpoint.AllInterfaces:
-		address = ":" + strconv.Itoa(int(addr.Port))
+		return protocol, ":" + strconv.Itoa(int(addr.Port))
 	}
-	return lc.Listen(context.Background(), network, address)
+	return protocol, addr.Bare()
 }
 
 // listenUnix makes a socket that only its owner may use.
@@ -197,7 +211,7 @@ func CloseOutput(f *os.File) error {
 }
 
 // Bound returns the primary address that ln was asked for, with the port that it got.
-func Bound(asked endpoint.Addr, ln net.Listener) endpoint.Addr {
+func Bound(asked endpoint.Addr, ln Listener) endpoint.Addr {
 	asked.Port = AddrPort(ln.Addr()).Port()
 	return asked.Primary()
 }
@@ -238,15 +252,15 @@ func IsRefused(err error) bool { return errors.Is(err, errRefused) }
 // IsInUse reports whether a listen failed because something else listens there.
 func IsInUse(err error) bool { return errors.Is(err, errInUse) }
 
-// AddrPort returns a as an IP address and port, invalid unless a is TCP.
+// AddrPort returns a as an IP address and port, invalid unless a is TCP or UDP.
 func AddrPort(a net.Addr) netip.AddrPort {
-	tcp, ok := a.(*net.TCPAddr)
-	if !ok {
-		return netip.AddrPort{}
+	if ip, ok := a.(interface{ AddrPort() netip.AddrPort }); ok {
+		return unmap(ip.AddrPort())
 	}
-	ap := tcp.AddrPort()
-	return netip.AddrPortFrom(ap.Addr().Unmap(), ap.Port())
+	return netip.AddrPort{}
 }
+
+func unmap(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }
 
 // Accept passes each connection of ln to handle until ln is closed. Any other
 // error, such as running out of descriptors, only slows it down; stalled hears

@@ -1,5 +1,5 @@
-// Package socks is the server's half of CONNECT without authentication, in SOCKS5
-// (RFC 1928), SOCKS4 and SOCKS4a.
+// Package socks is the server's half of SOCKS without authentication: CONNECT and
+// UDP ASSOCIATE in SOCKS5 (RFC 1928), and CONNECT in SOCKS4 and SOCKS4a.
 // It only parses and answers; the caller makes the connection.
 package socks
 
@@ -21,7 +21,8 @@ const (
 	methodNone         = 0
 	methodUnacceptable = 0xff
 
-	commandConnect = 1
+	commandConnect   = 1
+	commandAssociate = 3
 
 	addressIPv4 = 1
 	addressName = 3
@@ -39,13 +40,19 @@ const (
 	NetworkUnreachable Code = 3
 	HostUnreachable    Code = 4
 	ConnectionRefused  Code = 5
-	badCommand         Code = 7
+	BadCommand         Code = 7
 	badAddressType     Code = 8
 )
 
-// A Request is an application's wish to be connected.
+// A Request is an application's wish to be connected, or to send datagrams.
 type Request struct {
-	Target  endpoint.Addr
+	Target endpoint.Addr // zero with Associate
+
+	// Associate asks for a UDP relay. Source is where the application says that it
+	// will send from; its address, its port or both may be zero.
+	Associate bool
+	Source    netip.AddrPort
+
 	version byte
 }
 
@@ -78,35 +85,50 @@ func (r Request) readVersion5(conn io.ReadWriter) (Request, error) {
 	if head[0] != version5 {
 		return r.reject(conn, GeneralFailure, errors.New("malformed SOCKS5 request"))
 	}
-	var raw []byte
-	switch head[3] {
-	case addressIPv4:
-		raw, err = read(conn, 4)
-	case addressIPv6:
-		raw, err = read(conn, 16)
-	case addressName:
-		raw, err = readCounted(conn)
-	default:
-		return r.reject(conn, badAddressType, fmt.Errorf("unknown SOCKS5 address type %d", head[3]))
-	}
-	if err != nil {
+	host, port, err := readAddress(conn, head[3])
+	switch {
+	case errors.Is(err, errAddressType):
+		return r.reject(conn, badAddressType, err)
+	case err != nil:
 		return Request{}, err
-	}
-	port, err := read(conn, 2)
-	if err != nil {
-		return Request{}, err
-	}
-	if head[1] != commandConnect {
-		return r.reject(conn, badCommand, fmt.Errorf("SOCKS5 command %d is not supported, only CONNECT", head[1]))
-	}
-
-	host := string(raw)
-	if head[3] != addressName {
-		ip, _ := netip.AddrFromSlice(raw)
-		host = ip.String()
+	case head[1] == commandAssociate:
+		ip, _ := netip.ParseAddr(host) // a name says nothing that can be checked
+		r.Associate, r.Source = true, netip.AddrPortFrom(ip.Unmap(), binary.BigEndian.Uint16(port))
+		return r, nil
+	case head[1] != commandConnect:
+		return r.reject(conn, BadCommand, fmt.Errorf("SOCKS5 command %d is not supported, only CONNECT and UDP ASSOCIATE", head[1]))
 	}
 	return r.withTarget(conn, host, port)
 }
+
+var errAddressType = errors.New("unknown SOCKS5 address type")
+
+// readAddress reads an address of the given type and its port, and checks neither.
+func readAddress(r io.Reader, kind byte) (host string, port []byte, err error) {
+	var raw []byte
+	switch kind {
+	case addressIPv4:
+		raw, err = read(r, 4)
+	case addressIPv6:
+		raw, err = read(r, 16)
+	case addressName:
+		raw, err = readCounted(r)
+	default:
+		err = fmt.Errorf("%w %d", errAddressType, kind)
+	}
+	if err != nil {
+		return "", nil, err
+	}
+	host = string(raw)
+	if kind != addressName {
+		ip, _ := netip.AddrFromSlice(raw)
+		host = ip.String()
+	}
+	port, err = read(r, 2)
+	return host, port, err
+}
+
+var errPortZero = errors.New("nothing can connect to port 0")
 
 func (r Request) withTarget(conn io.Writer, host string, port []byte) (_ Request, err error) {
 	r.Target.Port = binary.BigEndian.Uint16(port)
@@ -114,7 +136,7 @@ func (r Request) withTarget(conn io.Writer, host string, port []byte) (_ Request
 		return r.reject(conn, HostUnreachable, err)
 	}
 	if r.Target.Port == 0 {
-		return r.reject(conn, ConnectionRefused, errors.New("nothing can connect to port 0"))
+		return r.reject(conn, ConnectionRefused, errPortZero)
 	}
 	return r, nil
 }

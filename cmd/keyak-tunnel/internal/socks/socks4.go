@@ -34,7 +34,7 @@ func (r Request) readVersion4(conn io.ReadWriter) (Request, error) {
 	case err != nil:
 		return Request{}, err
 	case command != commandConnect:
-		return r.reject(conn, badCommand, fmt.Errorf("SOCKS4 command %d is not supported, only CONNECT", command))
+		return r.reject(conn, BadCommand, fmt.Errorf("SOCKS4 command %d is not supported, only CONNECT", command))
 	}
 	return r.withTarget(conn, host, port)
 }

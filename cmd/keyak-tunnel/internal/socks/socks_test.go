@@ -29,6 +29,7 @@ var cases = []struct{ name, in, target, fault, answer string }{
 	{"SOCKS4a with an IPv6 address", "\x04\x01\x00\x50\x00\x00\x00\x01\x00::1\x00", "[::1]:80", "", ""},
 	{"SOCKS4a with a path", "\x04\x01\x00\x50\x00\x00\x00\x01\x00/a\x00", "", "host name", "\x00\x5b"},
 	{"SOCKS4 BIND", "\x04\x02\x00\x50\x0a\x00\x00\x01\x00", "", "only CONNECT", "\x00\x5b"},
+	{"SOCKS4 has no UDP", "\x04\x03\x00\x50\x0a\x00\x00\x01\x00", "", "only CONNECT", "\x00\x5b"},
 	{"SOCKS4 with an endless user", "\x04\x01\x00\x50\x0a\x00\x00\x01" + strings.Repeat("u", 256), "", "longer than", "\x00\x5b"},
 	{"HTTP", "CONNECT a:1 HTTP/1.1\r\n", "", "socks5h://", ""},
 }
@@ -60,7 +61,7 @@ func FuzzReadRequest(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		req, err := ReadRequest(duplex{bytes.NewReader(data), io.Discard})
 		target := req.Target
-		if err != nil {
+		if err != nil || req.Associate {
 			return
 		}
 		if again, err := endpoint.ParseTarget(target.String()); err != nil || again != target || again.IsUnix() {
