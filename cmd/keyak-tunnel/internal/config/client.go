@@ -17,7 +17,7 @@ func (c *Client) bindings() []binding {
 		{Option{Key: "server_key", List: true, required: true, Usage: "accept a server with this public `KEY`"},
 			onto(&c.ServerKeys, func(v value) (channel.PublicKey, error) { return c.publicKey(v) })},
 		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http:// or socks5://)"},
-			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text) })},
+			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text, nil) })},
 		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`, with /udp after it for UDP; both ports may be ranges"},
 			c.addForwards(endpoint.Local)},
 		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`, with /udp and ranges as for -L"},

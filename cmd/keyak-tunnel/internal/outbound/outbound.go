@@ -1,9 +1,13 @@
-// Package outbound reaches a server through an HTTP CONNECT or SOCKS5 proxy.
-// The proxy always gets the server's name, never an address resolved here.
+// Package outbound reaches a server through a SOCKS5 proxy, or an HTTP CONNECT proxy
+// with or without TLS. The proxy always gets the server's name, never an address
+// resolved here.
 package outbound
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -29,34 +33,33 @@ var errPassword = errors.New("the user and password were rejected")
 // A Proxy is a parsed proxy URL. It remembers that its password was rejected, so
 // parsing the URL again, as a reload does, allows a new try.
 type Proxy struct {
-	socks bool
-	addr  endpoint.Addr
-	auth  *proxy.Auth
+	scheme string // a key of defaultPorts
+	addr   endpoint.Addr
+	auth   *proxy.Auth
+	roots  *x509.CertPool // for https; nil means the system's
 
 	mu        sync.Mutex // guards the rest
 	rejection error      // the answer to Dial until retryAt
 	retryAt   time.Time
 }
 
-// Parse parses http://, socks5:// or socks5h://[USER:PASSWORD@]HOST[:PORT].
-// Its errors quote nothing, because any part may be a misplaced password.
-func Parse(text string) (*Proxy, error) {
-	errForm := errors.New("want http://HOST:PORT or socks5://HOST:PORT, with an optional percent-encoded USER:PASSWORD@ before the host")
+var defaultPorts = map[string]string{"http": "80", "https": "443", "socks5": "1080"}
+
+// Parse parses http://, https://, socks5:// or socks5h://[USER:PASSWORD@]HOST[:PORT].
+// An https proxy's certificate must come from roots, or from the system's if that is
+// nil. The errors quote nothing, because any part may be a misplaced password.
+func Parse(text string, roots *x509.CertPool) (*Proxy, error) {
+	errForm := errors.New("want http://HOST:PORT, https://HOST:PORT or socks5://HOST:PORT, with an optional percent-encoded USER:PASSWORD@ before the host")
 	u, err := url.Parse(text)
 	if err != nil || strings.Trim(u.Path, "/") != "" || strings.ContainsAny(text, "?#") {
 		return nil, errForm
 	}
-	p := &Proxy{socks: u.Scheme == "socks5" || u.Scheme == "socks5h"}
-	port := u.Port()
-	switch {
-	case !p.socks && u.Scheme != "http":
-		return nil, errForm
-	case port == "" && p.socks:
-		port = "1080"
-	case port == "":
-		port = "80"
+	p := &Proxy{scheme: u.Scheme, roots: roots}
+	if p.scheme == "socks5h" {
+		p.scheme = "socks5"
 	}
-	if p.addr, err = endpoint.ParseTarget(net.JoinHostPort(u.Hostname(), port)); err != nil {
+	port, known := defaultPorts[p.scheme]
+	if p.addr, err = endpoint.ParseTarget(net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), port))); err != nil || !known {
 		return nil, errForm
 	}
 	if u.User != nil {
@@ -67,14 +70,10 @@ func Parse(text string) (*Proxy, error) {
 }
 
 // String returns the URL without its credentials.
-func (p *Proxy) String() string {
-	if p.socks {
-		return "socks5://" + p.addr.String()
-	}
-	return "http://" + p.addr.String()
-}
+func (p *Proxy) String() string { return p.scheme + "://" + p.addr.String() }
 
-// Dial connects to server through the proxy. It returns the bare socket.
+// Dial connects to server through the proxy. It returns the bare socket, unless the
+// proxy is reached by TLS.
 func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoint.Addr) (net.Conn, error) {
 	if err := p.recentRejection(); err != nil {
 		return nil, err
@@ -84,16 +83,12 @@ func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoin
 		return nil, fmt.Errorf("proxy %v: %w", p, err)
 	}
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
-	if p.socks {
-		err = p.connectSOCKS(conn, server)
-	} else {
-		err = p.connectHTTP(conn, server)
-	}
+	tunnel, err := p.connect(conn, server)
 	if !stop() && !errors.Is(err, errPassword) {
 		err = ctx.Err()
 	}
 	if err == nil {
-		return conn, nil
+		return tunnel, nil
 	}
 	conn.Close()
 	err = fmt.Errorf("proxy %v: %w", p, err)
@@ -104,6 +99,24 @@ func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoin
 		p.rejection, p.retryAt = err, time.Now().Add(passwordPause)
 	}
 	return nil, err
+}
+
+func (p *Proxy) connect(conn net.Conn, server endpoint.Addr) (net.Conn, error) {
+	switch p.scheme {
+	case "socks5":
+		return conn, p.connectSOCKS(conn, server)
+	case "http":
+		return conn, p.connectHTTP(conn, server)
+	}
+	secure := tls.Client(conn, &tls.Config{ServerName: p.addr.Host, RootCAs: p.roots})
+	err := secure.Handshake()
+	if _, notTLS := errors.AsType[tls.RecordHeaderError](err); notTLS {
+		return nil, errors.New("it does not speak TLS; most proxies need http://, even for a wss:// server")
+	}
+	if err != nil {
+		return nil, cmp.Or(socket.CertificateFault(err), fmt.Errorf("TLS handshake: %w", err))
+	}
+	return socket.TLSConn{Conn: secure}, p.connectHTTP(secure, server)
 }
 
 func (p *Proxy) recentRejection() error {

@@ -20,7 +20,8 @@ var urls = map[string]string{
 	"http://proxy":                  "http://proxy:80",
 	"HTTP://u:hunter2@proxy:3128/":  "http://proxy:3128",
 	"socks5h://u:hunter2@[::1]":     "socks5://[::1]:1080",
-	"https://u:hunter2@proxy":       "",
+	"https://u:hunter2@proxy":       "https://proxy:443",
+	"ftp://u:hunter2@proxy:21":      "",
 	"u:hunter2@proxy:3128":          "",
 	"http://u:hunter2":              "",
 	"http://u:hunter2%zz@proxy":     "",
@@ -29,7 +30,7 @@ var urls = map[string]string{
 
 func TestURLsNeverShowThePassword(t *testing.T) {
 	for text, want := range urls {
-		p, err := Parse(text)
+		p, err := Parse(text, nil)
 		switch {
 		case want == "" && (err == nil || strings.Contains(err.Error(), "hunter2")):
 			t.Errorf("%s: got %v, %v", text, p, err)
@@ -65,7 +66,7 @@ var answers = map[string]string{
 }
 
 func TestHTTPConnect(t *testing.T) {
-	p, err := Parse("http://me:p%40ss@proxy")
+	p, err := Parse("http://me:p%40ss@proxy", nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -87,8 +88,8 @@ func TestSilentProxyIsGivenUp(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer ln.Close()
-	for _, scheme := range []string{"http://", "socks5://"} {
-		p, _ := Parse(scheme + ln.Addr().String())
+	for _, scheme := range []string{"http://", "https://", "socks5://"} {
+		p, _ := Parse(scheme+ln.Addr().String(), nil)
 		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 		if _, err := p.Dial(ctx, socket.System{}, server); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("%s: got %v", scheme, err)
@@ -102,7 +103,7 @@ func FuzzParse(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if p, err := Parse(text); err == nil && (p.addr.IsUnix() || strings.Contains(p.String(), "@")) {
+		if p, err := Parse(text, nil); err == nil && (p.addr.IsUnix() || strings.Contains(p.String(), "@")) {
 			t.Errorf("%q parses as %v", text, p)
 		}
 	})

@@ -1,0 +1,193 @@
+package ws
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+)
+
+const (
+	// maxMessage is the most that is sent in one message. It holds a channel's
+	// largest write, and with its framing fits the largest pooled buffer. A peer's
+	// messages may have any size, since none is held whole.
+	maxMessage = 260 << 10
+
+	// The library reads a message in pieces, and returns only when one is full. So a
+	// piece is no more than has arrived, within these bounds: on a slow link, the
+	// layers above must see progress.
+	minPiece = 4 << 10
+	maxPiece = 64 << 10
+)
+
+var (
+	// errCut is how every input ends: only the channel's close record means that
+	// nothing is missing.
+	errCut  = fmt.Errorf("websocket: the connection was closed: %w", io.ErrUnexpectedEOF)
+	errText = errors.New("websocket: the peer sent a text message, so it is not keyak-tunnel")
+)
+
+// A conn is the bytes of a WebSocket's binary messages. Its deadlines lose no
+// data, its Read never returns [io.EOF], and its Close never waits for the peer.
+type conn struct {
+	transport     *transport
+	ws            *websocket.Conn
+	local, remote net.Addr
+
+	writeMu sync.Mutex // keeps the messages of one Write together
+
+	readMu  sync.Mutex           // guards the rest, and transport's reading half
+	resume  func() (error, bool) // runs receive until it has a piece or an error
+	stop    func()
+	piece   []byte // received, not yet delivered; receive owns the memory
+	readErr error
+}
+
+// newConn ends t's upgrade.
+func newConn(t *transport, ws *websocket.Conn, carrier endpoint.Carrier, remote net.Addr) *conn {
+	t.upgrading = nil
+	ws.SetReadLimit(-1)
+	c := &conn{transport: t, ws: ws, local: carriedAddr(t.LocalAddr(), carrier), remote: carriedAddr(remote, carrier)}
+	c.resume, c.stop = iter.Pull(func(yield func(error) bool) {
+		t.suspend = yield
+		c.readErr = c.explain(c.receive(yield))
+	})
+	return c
+}
+
+func (c *conn) Read(p []byte) (n int, err error) {
+	c.readMu.Lock()
+	defer c.readMu.Unlock()
+	if len(c.piece) == 0 && len(p) > 0 {
+		if timeout, _ := c.resume(); timeout != nil {
+			return 0, timeout
+		}
+	}
+	if c.readErr != nil {
+		return 0, c.readErr
+	}
+	n = copy(p, c.piece)
+	c.piece = c.piece[n:]
+	return n, nil
+}
+
+// receive is the coroutine. It yields nil for each piece, and the transport yields
+// from within it for each timeout.
+func (c *conn) receive(yield func(error) bool) error {
+	for {
+		kind, message, err := c.ws.Reader(context.Background())
+		if err == nil && kind != websocket.MessageBinary {
+			return errText
+		}
+		for err == nil {
+			err = c.receivePiece(message, yield)
+		}
+		if err != io.EOF { //nolint:errorlint // only the bare value is the end of a message
+			return err
+		}
+	}
+}
+
+func (c *conn) receivePiece(message io.Reader, yield func(error) bool) error {
+	size := min(max(len(c.transport.unread), minPiece), maxPiece)
+	buffer := bufpool.Get(size)
+	defer buffer.Release()
+	n, err := message.Read(buffer.B[:size])
+	if err != nil || n == 0 {
+		return err // bytes that come with an error have not been unmasked
+	}
+	c.piece = buffer.B[:n]
+	resumed := yield(nil)
+	if c.piece = nil; !resumed {
+		return net.ErrClosed
+	}
+	return nil
+}
+
+// explain turns the library's error into the cause.
+func (c *conn) explain(err error) error {
+	switch status := websocket.CloseStatus(err); {
+	case status != -1:
+		return fmt.Errorf("%w, with status %d", errCut, status)
+	case c.transport.err != nil:
+		return c.transport.err
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF): // TLS's own end
+		return errCut
+	case errors.Is(err, errText), errors.Is(err, net.ErrClosed):
+		return err
+	}
+	return fmt.Errorf("websocket: %w", err)
+}
+
+// Write counts the bytes that it has queued. After a timeout they are still sent.
+func (c *conn) Write(p []byte) (n int, err error) {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	out := &c.transport.out
+	for err == nil && n < len(p) {
+		message := p[n:min(len(p), n+maxMessage)]
+		// The slack is for the headers and tags of the frame and of TLS.
+		if err := out.cork(len(message) + len(message)/64 + 128); err != nil {
+			return n, err
+		}
+		framing := c.ws.Write(context.Background(), websocket.MessageBinary, message)
+		if err = out.uncork(); framing == nil {
+			n += len(message)
+		} else if err == nil {
+			err = errCut // the library has answered a close frame, or a fault
+		}
+	}
+	return n, err
+}
+
+// Close closes the socket. It sends neither a close frame nor TLS's alert, which
+// could wait behind unread data and would prove nothing.
+func (c *conn) Close() error {
+	c.transport.out.close()
+	c.transport.Close() // the library may have closed it first
+	c.readMu.Lock()
+	defer c.readMu.Unlock()
+	c.stop()
+	c.readErr = net.ErrClosed
+	c.transport.Unused()
+	_ = c.ws.CloseNow() // only to free it
+	return nil
+}
+
+func (c *conn) LocalAddr() net.Addr  { return c.local }
+func (c *conn) RemoteAddr() net.Addr { return c.remote }
+
+func (c *conn) SetDeadline(t time.Time) error {
+	c.transport.out.setDeadline(t)
+	return c.SetReadDeadline(t)
+}
+
+func (c *conn) SetReadDeadline(t time.Time) error { return c.transport.SetReadDeadline(t) }
+
+func (c *conn) SetWriteDeadline(t time.Time) error {
+	c.transport.out.setDeadline(t)
+	return nil
+}
+
+// An addr is a TCP address whose Network is the carrier, "ws" or "wss". Every layer
+// passes addresses up, so a link can always tell what it travels in.
+type addr struct {
+	*net.TCPAddr
+	carrier endpoint.Carrier
+}
+
+func (a addr) Network() string { return string(a.carrier) }
+
+func carriedAddr(a net.Addr, carrier endpoint.Carrier) net.Addr {
+	tcp, _ := a.(*net.TCPAddr) // a nil one is usable
+	return addr{tcp, carrier}
+}
