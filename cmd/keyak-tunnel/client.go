@@ -24,7 +24,8 @@ func clientCommand() *cobra.Command {
 socket's path can replace either address, and listen on loopback unless told
 otherwise. The client starts without its server, and reconnects by itself.
 
-SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
+SIGHUP reloads the file and the keys, as do --watch and "keyak-tunnel reload".
+SIGTERM lets open connections finish.`,
 		Example: `  keyak-tunnel client --server example.com:7400 --server-key SERVER_KEY --key client.key -L 5432:127.0.0.1:5432
   keyak-tunnel client --config client.toml -R 8080:localhost:3000 -D 1080
   ssh -o ProxyCommand='keyak-tunnel client --config client.toml -W [%h]:%p' 10.0.0.7`,
@@ -36,7 +37,7 @@ SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
 			return runStdio(cmd, source, *stdio)
 		}
 		started := false
-		return runService(func() (*config.Client, error) {
+		return runService(source.Files, func() (*config.Client, error) {
 			cfg, err := config.LoadClient(*source)
 			if err == nil && len(cfg.Forwards) == 0 && !started { // a reload may remove the last
 				err = errors.New("nothing to forward: give -L, -R, -D or -W, or local, reverse or socks in the file")
@@ -52,7 +53,7 @@ SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
 const stdioGrace = time.Second
 
 func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
-	for _, flag := range []string{"local", "reverse", "socks", "admin"} {
+	for _, flag := range []string{"local", "reverse", "socks", "admin", "control", "watch"} {
 		if cmd.Flags().Changed(flag) {
 			return usage(cmd, fmt.Errorf("-W carries one connection, and cannot go with --%s", flag))
 		}

@@ -16,7 +16,13 @@ type optionFlag struct {
 }
 
 func (f optionFlag) String() string { return f.Default }
-func (optionFlag) Type() string     { return "" }
+
+func (f optionFlag) Type() string {
+	if f.Switch {
+		return "bool" // which the help shows without a value
+	}
+	return ""
+}
 
 func (f optionFlag) Set(text string) error {
 	f.source.Flags[f.Flag()] = append(f.source.Flags[f.Flag()], text)
@@ -41,8 +47,11 @@ func addFlags(cmd *cobra.Command, options []config.Option) *config.Source {
 		if o.List {
 			o.Usage += " (repeatable)"
 		}
-		flags.VarP(optionFlag{o, source}, o.Flag(), o.Short, o.Usage)
-		if !strings.Contains(o.Usage, "`FILE`") {
+		flag := flags.VarPF(optionFlag{o, source}, o.Flag(), o.Short, o.Usage)
+		if o.Switch {
+			flag.NoOptDefVal = "true"
+		}
+		if !strings.Contains(o.Usage, "`FILE`") && !strings.Contains(o.Usage, "`SOCKET`") {
 			// This fails only for a flag that does not exist.
 			_ = cmd.RegisterFlagCompletionFunc(o.Flag(), cobra.FixedCompletions(choices[o.Key], cobra.ShellCompDirectiveNoFileComp))
 		}

@@ -7,16 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
-	"runtime/debug"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
-	"github.com/keyaknet/keyaknet/keyak"
 )
 
 // The exit codes, which scripts depend on.
@@ -34,7 +32,7 @@ const exitCodes = `Exit codes:
   0  success, or an orderly stop
   1  any other failure, such as a port that is in use
   2  bad flags, config file or key file
-  3  no server could be reached (ping, -W)
+  3  no server could be reached (ping, -W), or nothing listens on the control socket
   4  the server refused the key, or the keys do not match (ping, -W)
   5  the target was not allowed or could not be reached (-W)
   6  the connection was cut before its end (-W)`
@@ -65,11 +63,11 @@ func is[E error](err error) bool {
 
 func exitCode(err error) int {
 	switch link, noLink := errors.AsType[*client.LinkError](err); {
-	case is[usageError](err):
+	case is[usageError](err), is[control.InputError](err):
 		return exitUsage
 	case noLink && link.Keys():
 		return exitKeys
-	case noLink:
+	case noLink, errors.Is(err, control.ErrNotRunning):
 		return exitUnreachable
 	case is[*wire.Refusal](err):
 		return exitTarget
@@ -104,7 +102,7 @@ keys in place of certificates. Nothing is reachable unless the server allows it.
 		return usage(cmd, err)
 	})
 	root.AddCommand(demoCommand(), keygenCommand(), pubkeyCommand(), serverCommand(), clientCommand(),
-		pingCommand(), checkCommand(), versionCommand())
+		pingCommand(), checkCommand(), statusCommand(), reloadCommand(), dropCommand(), manualCommand(), versionCommand())
 	return root
 }
 
@@ -139,26 +137,4 @@ func oneFile(cmd *cobra.Command, args []string) error {
 		return usage(cmd, errors.New("want one FILE"))
 	}
 	return nil
-}
-
-// version is the module's version, which the go command takes from the tag or
-// the commit.
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
-}
-
-func versionCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "version", Short: "Print the version, and the fastest cipher on this CPU",
-		Args: noArgs, ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: func(*cobra.Command, []string) error {
-			best := keyak.Fastest()[0]
-			_, err := fmt.Printf("keyak-tunnel %s\nprotocol %s\nbuilt with %s for %s/%s\ncipher %v, kernel %s\n",
-				version(), wire.Protocol, runtime.Version(), runtime.GOOS, runtime.GOARCH, best, best.Kernel())
-			return err
-		},
-	}
 }

@@ -15,7 +15,8 @@ func serverCommand() *cobra.Command {
 		Long: `Accept the clients whose keys are listed, and connect or listen for them where a
 rule allows it. With flags, all peers share the rules; a file gives each its own.
 
-SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
+SIGHUP reloads the file and the keys, as do --watch and "keyak-tunnel reload".
+SIGTERM lets open connections finish.`,
 		Example: `  keyak-tunnel server --listen :7400 --key server.key --peer CLIENT_KEY --allow 127.0.0.1:5432
   keyak-tunnel server --listen :7400 --key server.key --peer CLIENT_KEY \
       --allow '*.internal:443' --allow 10.0.0.0/8:22 --allow-listen 127.0.0.1:8080
@@ -23,7 +24,7 @@ SIGHUP reloads the file and the keys. SIGTERM lets open connections finish.`,
 	}
 	source := addFlags(cmd, config.ServerOptions())
 	cmd.RunE = func(*cobra.Command, []string) error {
-		return runService(func() (*config.Server, error) { return config.LoadServer(*source) }, server.Start)
+		return runService(source.Files, func() (*config.Server, error) { return config.LoadServer(*source) }, server.Start)
 	}
 	return cmd
 }

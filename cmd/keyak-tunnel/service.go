@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"net"
 	"os"
 	"time"
 
@@ -8,7 +10,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 // settings are those of a server or a client.
@@ -30,14 +35,16 @@ type service[C settings] interface {
 // runService starts a service and obeys signals until it has stopped. Loading
 // settings and starting can wait on a pipe, a disk or a resolver, so neither
 // happens where a stop is awaited.
-func runService[C settings, S service[C]](load func() (C, error), start func(C, node.Env) (S, error)) error {
+func runService[C settings, S service[C]](files *config.Files, load func() (C, error), start func(C, node.Env) (S, error)) error {
 	signals := catchServiceSignals()
+	var cfg C
 	var s S
 	var log logger
+	var controlSocket net.Listener
 	started := make(chan error, 1)
 	go func() {
-		cfg, err := load()
-		if err == nil {
+		var err error
+		if cfg, err = load(); err == nil {
 			err = cfg.CheckListeners()
 		}
 		if err != nil {
@@ -45,7 +52,9 @@ func runService[C settings, S service[C]](load func() (C, error), start func(C, 
 			return
 		}
 		log = newLogger(cfg.Shared())
-		s, err = start(cfg, node.Env{Log: log.Logger, Version: version(), DroppedLogLines: stderr.Dropped})
+		if controlSocket, err = listenForControl(cfg.Shared().Control); err == nil {
+			s, err = start(cfg, node.Env{Log: log.Logger, Version: version(), DroppedLogLines: stderr.Dropped})
+		}
 		started <- err
 	}()
 	stop := make(chan os.Signal, 1)
@@ -62,19 +71,25 @@ func runService[C settings, S service[C]](load func() (C, error), start func(C, 
 			exitBy(sig)
 		}
 	}
+	if controlSocket != nil {
+		defer controlSocket.Close()
+	}
 	if err != nil {
 		return err
 	}
 
 	systemd := newNotifier(log.Logger)
+	r := &reloader[C]{
+		service: s, load: load, log: log, systemd: systemd,
+		watcher: config.NewWatcher(files), requests: make(chan chan<- reloadResult),
+	}
+	if controlSocket != nil { // it answers during the drain too
+		stopControl := control.Serve(controlSocket, r, log.Logger)
+		defer stopControl()
+		log.Info("control listening", zap.Stringer("address", cfg.Shared().Control))
+	}
 	systemd.notify(daemon.SdNotifyReady)
-	go func() {
-		for range signals.reloads {
-			systemd.notify(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
-			reload(s, load, log)
-			systemd.notify(daemon.SdNotifyReady)
-		}
-	}()
+	go r.run(cfg, signals.reloads)
 
 	sig = <-stop
 	systemd.notify(daemon.SdNotifyStopping)
@@ -85,14 +100,14 @@ func runService[C settings, S service[C]](load func() (C, error), start func(C, 
 	return nil
 }
 
-func reload[C settings](s service[C], load func() (C, error), log logger) {
-	cfg, err := load()
-	if err == nil {
-		err = s.Reload(cfg)
+// listenForControl returns nil if addr is zero.
+func listenForControl(addr endpoint.Addr) (net.Listener, error) {
+	if addr == (endpoint.Addr{}) {
+		return nil, nil
 	}
+	ln, err := socket.System{}.Listen(addr, socket.Plain)
 	if err != nil {
-		s.ReloadFailed(err)
-		return
+		return nil, fmt.Errorf("control socket: %w", err)
 	}
-	log.adopt(cfg.Shared())
+	return ln, nil
 }

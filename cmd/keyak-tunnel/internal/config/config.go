@@ -25,6 +25,8 @@ type Common struct {
 	PSK []byte
 
 	Admin                endpoint.Addr // zero for none
+	Control              endpoint.Addr // a Unix socket; zero for none
+	Watch                bool
 	ConnectTimeout       time.Duration
 	LinkTimeout          time.Duration
 	DrainTimeout         time.Duration

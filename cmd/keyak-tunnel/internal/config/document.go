@@ -45,6 +45,7 @@ type kind uint8
 const (
 	kindString kind = iota // as every flag is
 	kindInteger
+	kindBool
 	kindOther
 )
 
@@ -81,7 +82,7 @@ func (d *document) role() role {
 
 func (src Source) document(want role) (*document, error) {
 	files := cmp.Or(src.Files, new(Files))
-	files.loads++
+	files.beginLoad()
 	d := &document{top: new(table), common: Common{files: files}}
 	if src.File != "" {
 		var err error
@@ -160,8 +161,10 @@ func (b binding) take(v value) error {
 	switch {
 	case strings.ContainsRune(v.text, utf8.RuneError):
 		return errNotUTF8
-	case v.kind == kindString || b.number && v.kind == kindInteger:
+	case v.kind == kindString || b.number && v.kind == kindInteger || b.Switch && v.kind == kindBool:
 		return b.set(v)
+	case b.Switch:
+		return errors.New("want true or false")
 	case b.number:
 		return errors.New("want a whole number")
 	case b.Default != "":

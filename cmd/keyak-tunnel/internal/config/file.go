@@ -109,8 +109,8 @@ func checkSyntax(path, text string) error {
 	return fmt.Errorf("%s: not valid TOML: %s", path, cause)
 }
 
-// notBare matches a line's section header, keys, strings and comment.
-var notBare = regexp.MustCompile(`^\s*\[+\s*[A-Za-z]+\s*\]*\s*$|[\w.-]+\s*=|"(?:[^"\\]|\\.)*"?|'[^']*'?|#.*`)
+// notBare matches a line's section header, keys, strings, comment and booleans.
+var notBare = regexp.MustCompile(`^\s*\[+\s*[A-Za-z]+\s*\]*\s*$|[\w.-]+\s*=|"(?:[^"\\]|\\.)*"?|'[^']*'?|#.*|\b(?:true|false)\b`)
 
 // hasBareValue reports whether line has a value outside quotes. The parser takes
 // one for whatever its first letter could begin: info for inf, text for true, and
@@ -198,6 +198,8 @@ func (w *walker) keyValue(t *table, node *unstable.Node) {
 		switch item.Kind {
 		case unstable.String:
 			v.kind, v.text, v.at = kindString, strings.TrimFunc(string(item.Data), isBlank), w.at(item, key)
+		case unstable.Bool:
+			v.kind, v.text = kindBool, string(item.Data)
 		case unstable.Integer:
 			n, _ := strconv.ParseInt(string(item.Data), 0, 64) // checkSyntax has passed it
 			v.kind, v.text = kindInteger, strconv.FormatInt(n, 10)

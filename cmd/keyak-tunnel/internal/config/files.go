@@ -18,8 +18,14 @@ const pipeLimit = 2 * time.Second
 // readable twice: a pipe, as from --key <(command), or a terminal. Its zero value
 // is ready for the first load. Loads must not overlap.
 type Files struct {
-	loads int
-	kept  map[string][]byte // by path
+	loads  int
+	kept   map[string][]byte // by path
+	latest snapshot          // of all that the latest load tried to read
+}
+
+func (f *Files) beginLoad() {
+	f.loads++
+	f.latest = nil
 }
 
 // A fileContent is the caller's to wipe.
@@ -30,6 +36,15 @@ type fileContent struct {
 
 // read returns the content of path. Only the first load waits for a pipe's writer.
 func (f *Files) read(path string, limit int) (fileContent, error) {
+	content, err := f.readOrRecall(path, limit)
+	if f.latest == nil {
+		f.latest = make(snapshot)
+	}
+	f.latest[path] = fileState{limit, content.digest(err)}
+	return content, err
+}
+
+func (f *Files) readOrRecall(path string, limit int) (fileContent, error) {
 	kept, isKept := f.kept[path]
 	info, err := os.Stat(path)
 	var content fileContent

@@ -15,7 +15,7 @@ type listener struct {
 }
 
 func (s *Server) listeners() []listener {
-	all := []listener{{"admin", &s.Admin}}
+	all := []listener{{"admin", &s.Admin}, {"control", &s.Control}}
 	for i := range s.Listen {
 		all = append(all, listener{"listen", &s.Listen[i]})
 	}
@@ -24,7 +24,7 @@ func (s *Server) listeners() []listener {
 
 // listeners returns those on the client's host, and those on the server's.
 func (c *Client) listeners() (here, there []listener) {
-	here = []listener{{"admin", &c.Admin}}
+	here = []listener{{"admin", &c.Admin}, {"control", &c.Control}}
 	for i, f := range c.Forwards {
 		if l := (listener{f.Mode.String(), &c.Forwards[i].Listen}); f.Mode == endpoint.Reverse {
 			there = append(there, l)

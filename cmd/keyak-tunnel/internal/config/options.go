@@ -23,6 +23,7 @@ type Option struct {
 	Usage   string // a word in backquotes names the value
 	Default string
 	List    bool // it may have several values
+	Switch  bool // it is true or false, and its flag needs no value
 
 	required bool
 	number   bool
@@ -71,6 +72,9 @@ func (c *Common) bindings() []binding {
 	return []binding{
 		{Option{Key: "admin", Usage: "serve /metrics, /healthz and /readyz on `ADDR`"},
 			into(&c.Admin, listenAddr)},
+		c.controlBinding(),
+		{Option{Key: "watch", Default: "false", Switch: true, Usage: "reload when the config file or a key file changes"},
+			into(&c.Watch, oneOf(map[string]bool{"true": true, "false": false}, "true or false"))},
 		{Option{Key: "connect_timeout", Default: "10s", Usage: "`TIME` allowed for reaching a server or a target"},
 			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},
 		{Option{Key: "link_timeout", Default: "30s", Usage: "`TIME` within which a silent link is given up"},
