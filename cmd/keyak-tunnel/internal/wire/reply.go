@@ -45,6 +45,11 @@ func Refuse(status Status, format string, args ...any) *Refusal {
 	return &Refusal{status, fmt.Sprintf(format, args...)}
 }
 
+// NoUDP explains the answer, unsupported, that a request for UDP has had.
+func NoUDP(answer *Refusal) *Refusal {
+	return Refuse(Unsupported, "the server's keyak-tunnel is too old for UDP, so upgrade it (it says: %v)", answer)
+}
+
 func (r *Refusal) Error() string {
 	if r.Text == "" {
 		return r.Status.String()
