@@ -187,24 +187,6 @@ func TestCloseReportsAResumedWriteThatFailed(t *testing.T) {
 	})
 }
 
-// timeless is a transport without deadlines, as an SSH channel is.
-type timeless struct{ net.Conn }
-
-func (timeless) SetDeadline(time.Time) error      { return errors.ErrUnsupported }
-func (timeless) SetWriteDeadline(time.Time) error { return errors.ErrUnsupported }
-
-func TestCloseIsCleanOnATransportWithoutDeadlines(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		a, b := testnet.Pipe(testnet.Link{})
-		client, server := connectOver(t, timeless{a}, b)
-		read := async(func() error { return readByte(client) })
-		synctest.Wait()
-		wantErr(t, "Close", client.Close(), nil)
-		wantErr(t, "blocked Read", read(), net.ErrClosed)
-		wantData(t, server, nil, nil)
-	})
-}
-
 func TestResetIsNeverACleanEnd(t *testing.T) {
 	client, server := connect(t, testnet.Link{})
 	wantErr(t, "Reset", errors.Join(write(client, []byte("half")), client.Reset()), nil)

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -77,6 +78,7 @@ func newClient(t *testing.T, cfg *channel.Config) *http.Client {
 // simulate runs srv on a simulated link, for tests on synctest's clock. Every
 // URL of the transport leads there.
 func simulate(t *testing.T, srv *http.Server, proto string) *http.Transport {
+	t.Cleanup(func() { time.Sleep(time.Second) }) // net/http may pause before it closes a connection
 	ln := testnet.Listen(testnet.Link{})
 	serveOn(t, srv, channel.NewListener(ln, serverConfig()))
 	transport := keyakhttp.NewTransport(clientConfig(proto))

@@ -195,3 +195,30 @@ func TestServerTimeouts(t *testing.T) {
 		})
 	}
 }
+
+// Go releases before 1.26.8 fail one or the other of the next two tests.
+
+func TestASilentPeerIsTimedOut(t *testing.T) {
+	for _, sent := range []string{"", "PRI * HTTP"} {
+		synctest.Test(t, func(t *testing.T) {
+			srv := &http.Server{Handler: whoami, ReadHeaderTimeout: time.Second}
+			conn := must(simulate(t, srv, "http/1.1").DialContext(t.Context(), "", ""))
+			defer conn.Close()
+			start := time.Now()
+			_ = conn.SetDeadline(start.Add(time.Minute))
+			must(io.WriteString(conn, sent))
+			if _, err := io.ReadAll(conn); err != nil || time.Since(start) > 2*time.Second {
+				t.Errorf("after %q: closed after %v with %v", sent, time.Since(start), err)
+			}
+		})
+	}
+}
+
+func TestABusyConnectionOutlivesReadHeaderTimeout(t *testing.T) {
+	eachVersion(t, func(t *testing.T, proto string) {
+		synctest.Test(t, func(t *testing.T) {
+			transport := simulate(t, &http.Server{Handler: slow, ReadHeaderTimeout: time.Second}, proto)
+			wantCaller(t, &http.Client{Transport: transport}, "http://server", clientKey)
+		})
+	})
+}

@@ -3,9 +3,7 @@ package mux
 import (
 	"errors"
 	"net"
-	"runtime"
 	"testing"
-	"testing/synctest"
 
 	"go.uber.org/goleak"
 
@@ -15,17 +13,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// bubble runs f on a fake clock. yamux pools timers, which must not cross into
-// or out of a bubble, so the pool is emptied and no test here is parallel.
-func bubble(t *testing.T, f func(*testing.T)) {
-	t.Helper()
-	emptyPools := func() { runtime.GC(); runtime.GC() }
-	emptyPools()
-	defer emptyPools()
-	synctest.Test(t, f)
-}
-
 var (
+	bubble                 = testnet.Bubble
 	async, write, readByte = testnet.Async, testnet.Write, testnet.ReadByte
 	wantErr, wantData      = testnet.WantErr, testnet.WantData
 )

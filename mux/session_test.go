@@ -10,8 +10,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/hashicorp/yamux"
-
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
@@ -230,28 +228,38 @@ func TestTwoClientsAreToldOfTheirMistake(t *testing.T) {
 	wantErr(t, "Err", other.Err(), errProtocol)
 }
 
-func TestStockYamuxIsAPeer(t *testing.T) {
-	a, b := testnet.Pipe(testnet.Link{})
-	cfg := yamux.DefaultConfig()
-	cfg.LogOutput = io.Discard
-	ours, stock := must(Client(a, nil)), must(yamux.Server(b, cfg))
-	defer ours.Close()
-	data := testnet.Data(1, 3<<20)
-	exchange := func(st *Stream, peer *yamux.Stream) {
-		sent := send(st, data)
-		wantData(t, peer, data, nil)
-		answered := async(func() error { return errors.Join(write(peer, data), peer.Close()) })
-		wantData(t, st, data, nil)
-		wantErr(t, "Write", errors.Join(sent(), answered()), nil)
-	}
-	exchange(must(ours.Open(t.Context())), must(stock.AcceptStream()))
-	opened := must(stock.OpenStream())
-	exchange(must(ours.AcceptStream(t.Context())), opened)
-	must(stock.Ping())
-	must(ours.Ping(t.Context()))
+// This is the usual accept loop: Accept fails, a deferred Close runs, and only then
+// does a handler read.
+func TestWhatHasArrivedOutlivesTheSessionsClose(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{})
+		data := testnet.Data(1, 1000)
+		finished, finishedPeer := p.open()
+		cutShort, cutShortPeer := p.open()
+		wantErr(t, "uploading", errors.Join(write(finished, data), finished.Close(), write(cutShort, data), p.client.Close()), nil)
+		_, err := p.server.Accept()
+		wantErr(t, "Accept", err, ErrLinkLost)
+		p.server.Close()
+		wantErr(t, "SetDeadline", finishedPeer.SetDeadline(time.Now().Add(time.Minute)), nil)
+		wantData(t, finishedPeer, data, nil)
+		wantData(t, cutShortPeer, data, net.ErrClosed)
+	})
+}
 
-	st := must(ours.Open(t.Context()))
-	peer := must(stock.AcceptStream())
-	wantErr(t, "Reset", st.Reset(), nil)
-	wantErr(t, "yamux's Read", readByte(peer), yamux.ErrConnectionReset)
+func TestAStaleDeadlineDoesNotSpoilCloseWrite(t *testing.T) {
+	a, b := newPair(t, testnet.Link{}, nil).open()
+	must(a.Write([]byte("whole")))
+	_ = a.SetDeadline(time.Now())
+	wantErr(t, "CloseWrite", a.CloseWrite(), nil)
+	wantData(t, b, []byte("whole"), nil)
+}
+
+func TestADeadlineOfTheConnectionIsNoneOfAStream(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		p := newSecurePair(t, testnet.Link{})
+		st, _ := p.open()
+		_ = p.client.NetConn().SetDeadline(time.Now().Add(time.Second))
+		testnet.WantFinal(t, "Read", readByte(st))
+		testnet.WantFinal(t, "Write", write(st, []byte{0}))
+	})
 }

@@ -5,6 +5,8 @@
 package netconn
 
 import (
+	"errors"
+	"io"
 	"net"
 	"sync/atomic"
 	"time"
@@ -78,7 +80,10 @@ func (c *Closer) expire() { _ = c.conn.SetDeadline(LongAgo) }
 
 func (c *Closer) close() {
 	if c.closing.CompareAndSwap(false, true) {
-		c.err = c.conn.Close()
+		// An SSH channel that its peer has closed first answers with io.EOF.
+		if err := c.conn.Close(); !errors.Is(err, io.EOF) {
+			c.err = err
+		}
 		close(c.done)
 	}
 }

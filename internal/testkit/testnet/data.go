@@ -1,10 +1,12 @@
 package testnet
 
 import (
+	"io"
 	"math/rand/v2"
 	"runtime"
 	"runtime/debug"
 	"slices"
+	"time"
 )
 
 // Data returns n bytes that depend on seed alone and have no pattern.
@@ -28,4 +30,14 @@ func LiveHeap() int64 {
 func RaceEnabled() bool {
 	info, ok := debug.ReadBuildInfo()
 	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// DripRecord writes the header of a channel's record of 64 KiB, and then a junk byte
+// every 0.3 s, as someone on the path could. It returns when a write fails.
+func DripRecord(w io.Writer) error {
+	err := Write(w, []byte{1, 1, 0, 0})
+	for ; err == nil; err = Write(w, []byte{0}) {
+		time.Sleep(300 * time.Millisecond)
+	}
+	return err
 }

@@ -29,7 +29,7 @@ const backlog = 4096
 // A Listener accepts the connections that its Dial method makes.
 type Listener struct {
 	link   Link
-	queue  chan *Conn
+	queue  chan net.Conn
 	closed chan struct{}
 	close  func()
 }
@@ -37,18 +37,29 @@ type Listener struct {
 // Listen returns a listener of pipes over link.
 func Listen(link Link) *Listener {
 	closed := make(chan struct{})
-	return &Listener{link, make(chan *Conn, backlog), closed, sync.OnceFunc(func() { close(closed) })}
+	return &Listener{link, make(chan net.Conn, backlog), closed, sync.OnceFunc(func() { close(closed) })}
 }
 
 // Dial returns a connection whose other end waits for Accept.
 func (l *Listener) Dial() *Conn {
 	client, server := Pipe(l.link)
-	select {
-	case l.queue <- server:
-	case <-l.closed:
-		_ = server.Close()
-	}
+	l.Deliver(server)
 	return client
+}
+
+// Deliver makes Accept return conn.
+func (l *Listener) Deliver(conn net.Conn) {
+	select {
+	case <-l.closed:
+		_ = conn.Close()
+		return
+	default:
+	}
+	select {
+	case l.queue <- conn:
+	case <-l.closed:
+		_ = conn.Close()
+	}
 }
 
 // Accept implements [net.Listener].

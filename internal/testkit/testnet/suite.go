@@ -2,6 +2,7 @@ package testnet
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"net"
@@ -61,5 +62,33 @@ func WriteConcurrently(t *testing.T, a, b net.Conn) {
 		if bytes.Count(message, message[:1]) != size {
 			t.Fatal("two writes were mixed")
 		}
+	}
+}
+
+// A HalfCloser is a connection whose directions end separately.
+type HalfCloser interface {
+	net.Conn
+	CloseWrite() error
+}
+
+// ExchangeAndHalfClose sends bulk data both ways at once. Each end must read all
+// of it, and then EOF.
+func ExchangeAndHalfClose(t *testing.T, a, b HalfCloser) {
+	up, down := Data(1, 1<<20), Data(2, 1<<20)
+	sentUp := Async(func() error { return errors.Join(Write(a, up), a.CloseWrite()) })
+	sentDown := Async(func() error { return errors.Join(Write(b, down), b.CloseWrite()) })
+	read := Async(func() error { WantData(t, a, down, nil); return nil })
+	WantData(t, b, up, nil)
+	WantErr(t, "writing", errors.Join(sentUp(), sentDown(), read()), nil)
+}
+
+// WantFinal checks that err is an error which no caller could take for an expired
+// deadline, or for a clean end.
+func WantFinal(t *testing.T, what string, err error) {
+	t.Helper()
+	netErr, ok := errors.AsType[net.Error](err)
+	if err == nil || ok && netErr.Timeout() || os.IsTimeout(err) || errors.Is(err, io.EOF) ||
+		errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("%s: got %v, want an error that is final", what, err)
 	}
 }
