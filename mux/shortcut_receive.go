@@ -57,6 +57,7 @@ func (st *Stream) deliverDirect(body []byte) (rest []byte) {
 	d.busy = true
 	s.mu.Unlock()
 	n, err := d.socket.WriteNow(body)
+	st.received.Add(uint64(n))
 	s.mu.Lock()
 	d.busy, d.written, d.err = false, d.written+int64(n), err
 	if st.sink != d {

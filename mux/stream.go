@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
@@ -15,6 +16,8 @@ import (
 type Stream struct {
 	session *Session
 	id      uint32
+
+	sent, received atomic.Uint64 // see BytesSent
 
 	// The session's lock guards the rest.
 	inner        *yamuxStream // nil until attached, and once released
@@ -61,6 +64,13 @@ func (st *Stream) attach(inner *yamuxStream) {
 
 // Session returns the session that carries the stream.
 func (st *Stream) Session() *Session { return st.session }
+
+// BytesSent counts the data that Write and ReadFrom have taken, also while one of
+// them is under way.
+func (st *Stream) BytesSent() uint64 { return st.sent.Load() }
+
+// BytesReceived is like BytesSent, for the data that Read and WriteTo have given.
+func (st *Stream) BytesReceived() uint64 { return st.received.Load() }
 
 // ConnectionState describes the channel beneath the session. It is the zero value
 // if there is none; [channel.StateOf] reports that as false.

@@ -26,6 +26,7 @@ func (st *Stream) Read(p []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	st.received.Add(uint64(n))
 	st.giveCredit(n)
 	if st.window.oversized {
 		st.freeBuffer()

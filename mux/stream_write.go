@@ -54,6 +54,7 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 		if direct {
 			if size := st.sendDirect(p[n:]); size > 0 {
 				n += size
+				st.sent.Add(uint64(size))
 				continue
 			}
 			if err := st.cannotWrite(); err != nil { // sendDirect may have let go of the lock
@@ -73,6 +74,7 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 			return n, err
 		}
 		n += size
+		st.sent.Add(uint64(size))
 	}
 	return n, nil
 }
