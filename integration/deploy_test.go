@@ -23,13 +23,18 @@ import (
 // shipped copies a file from deploy/, with each old text replaced by a new one.
 func (s *site) shipped(name string, oldNew ...string) string {
 	s.Helper()
-	text := s.read("../deploy/" + name)
+	return s.write(name, s.edited(name, s.read("../deploy/"+name), oldNew...))
+}
+
+// edited replaces each old text, which must be there, by a new one.
+func (s *site) edited(name, text string, oldNew ...string) string {
+	s.Helper()
 	for i := 0; i < len(oldNew); i += 2 {
 		if !strings.Contains(text, oldNew[i]) {
 			s.Fatalf("%s no longer has %q", name, oldNew[i])
 		}
 	}
-	return s.write(name, strings.NewReplacer(oldNew...).Replace(text))
+	return strings.NewReplacer(oldNew...).Replace(text)
 }
 
 func TestUnitsPassSystemdAnalyze(t *testing.T) {
