@@ -123,6 +123,10 @@ func TestClientCarriesOnWhenAServerBehindHAProxyIsKilled(t *testing.T) {
 	}
 	seen := victim.awaitLog("link up").Remote
 	victim.signal(syscall.SIGKILL)
+	client.awaitLog("link unknown")
+	if s.check(exchange(forwardAddr, data)); strings.Contains(client.log(), "link given up") {
+		t.Error("a new visitor waited for the lost link")
+	}
 	client.awaitLog("link down")
 	survivor.awaitLog(`"end":"closed"`)
 	awaitProgress()

@@ -92,9 +92,9 @@ func TestCurlIsRefusedAnUnlistedTargetOverSOCKS(t *testing.T) {
 	client.awaitLog(`"end":"denied"`, "does not allow connecting to localhost:")
 }
 
-func TestOpenSSHThroughStdio(t *testing.T) {
-	s := newSite(t)
-	ssh, sshd, keygen := s.tool("ssh"), s.tool("sshd"), s.tool("ssh-keygen")
+// sshd serves OpenSSH on ln, to the user of sshArgs, and returns its address.
+func (s *site) sshd(ln net.Listener) string {
+	sshd, keygen := s.tool("sshd"), s.tool("ssh-keygen")
 	if os.Getuid() == 0 {
 		s.check(os.MkdirAll("/run/sshd", 0o755)) // root's sshd needs it, and only its service makes it
 	}
@@ -103,20 +103,31 @@ func TestOpenSSHThroughStdio(t *testing.T) {
 	}
 	config := s.write("sshd_config", fmt.Sprintf("HostKey %s/host\nAuthorizedKeysFile %[1]s/user.pub\nStrictModes no\nPasswordAuthentication no\n", s.dir))
 	s.write("known_hosts", "target "+s.read(filepath.Join(s.dir, "host.pub")))
-	target := s.serve(s.listen(), func(conn *net.TCPConn) {
+	return s.serve(ln, func(conn *net.TCPConn) {
 		socket := testnet.Must(conn.File())
 		defer func() { _ = socket.Close() }()
 		cmd := s.command(sshd, "-i", "-e", "-f", config)
 		cmd.Stdin, cmd.Stdout = socket, socket
 		_ = cmd.Run() // it reports the client's goodbye as a failure
 	})
-	server := s.server("--allow", target)
+}
 
+// sshArgs make ssh run cat at target, through -W and the tunnel server at server.
+func (s *site) sshArgs(server, target string) []string {
 	host, port, _ := net.SplitHostPort(target)
-	proxy := binary + " " + strings.Join(s.clientArgs(server.address(), "-W", "%h:%p"), " ")
-	cmd := s.command(ssh, "-F", "none", "-i", "user", "-p", port, "-l", testnet.Must(user.Current()).Username,
-		"-o", "ProxyCommand="+proxy, "-o", "BatchMode=yes", "-o", "IdentitiesOnly=yes",
-		"-o", "HostKeyAlias=target", "-o", "UserKnownHostsFile=known_hosts", host, "cat")
+	proxy := binary + " " + strings.Join(s.clientArgs(server, "-W", "%h:%p"), " ")
+	return []string{
+		"-F", "none", "-i", "user", "-p", port, "-l", testnet.Must(user.Current()).Username,
+		"-o", "ProxyCommand=" + proxy, "-o", "BatchMode=yes", "-o", "IdentitiesOnly=yes",
+		"-o", "HostKeyAlias=target", "-o", "UserKnownHostsFile=known_hosts", host, "cat",
+	}
+}
+
+func TestOpenSSHThroughStdio(t *testing.T) {
+	s := newSite(t)
+	ssh, target := s.tool("ssh"), s.sshd(s.listen())
+	server := s.server("--allow", target)
+	cmd := s.command(ssh, s.sshArgs(server.address(), target)...)
 	data := testnet.Data(1, 4<<20)
 	cmd.Stdin = bytes.NewReader(data)
 	if got := s.output(cmd); got != string(data) {

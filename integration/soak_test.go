@@ -109,13 +109,22 @@ func (s *site) hold(forwardAddr string, n int, data []byte) []*net.TCPConn {
 	return conns
 }
 
+// Without resuming, each transfer is whole or reported as failed. With it, all are whole.
 func TestSoak(t *testing.T) {
+	t.Run("resuming", func(t *testing.T) { soak(t, true) })
+	t.Run("resetting", func(t *testing.T) { soak(t, false) })
+}
+
+func soak(t *testing.T, resumes bool) {
 	s, n, data := newSite(t), *soakConnections, testnet.Data(1, transferSize)
 	target, echo := s.echoTarget()
-	limit := []string{"--max-connections", strconv.Itoa(2 * n)} // a round may overlap the end of the last
-	server := s.server(append(limit, "--allow", target)...)
+	flags := []string{"--max-connections", strconv.Itoa(2 * n)} // a round may overlap the end of the last
+	if !resumes {
+		flags = append(flags, "--resume-timeout", "0")
+	}
+	server := s.server(append(flags, "--allow", target)...)
 	link, cut := s.cuttable(server.address())
-	client := s.client(link, append(limit, "-L", "0:"+target)...)
+	client := s.client(link, append(flags, "-L", "0:"+target)...)
 	forwardAddr := client.forwardAddr()
 	s.check(exchange(forwardAddr, data))
 	report := func(when, field string) {
@@ -141,7 +150,7 @@ func TestSoak(t *testing.T) {
 				switch err := finishExchange(conn, data[1:]); {
 				case err == nil && whole.Add(1) == cutAt:
 					cut()
-				case errors.Is(err, errNotWhole) || errors.Is(err, os.ErrDeadlineExceeded):
+				case errors.Is(err, errNotWhole) || errors.Is(err, os.ErrDeadlineExceeded) || err != nil && resumes:
 					t.Error(err)
 				case err != nil:
 					failed.Add(1)
@@ -152,7 +161,11 @@ func TestSoak(t *testing.T) {
 			t.Fatal("transfers failed before the link was cut")
 		}
 		s.check(conns[0].SetDeadline(time.Now().Add(patience)))
-		s.wantReset(conns[0])
+		if resumes {
+			s.check(finishExchange(conns[0], data[1:]))
+		} else {
+			s.wantReset(conns[0])
+		}
 		s.check(conns[0].Close())
 	}
 

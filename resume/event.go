@@ -13,11 +13,14 @@ const (
 	Rekeyed                          // a working link was replaced
 	OtherServer                      // a server that does not know the session answered; the client tries on
 	GaveUp                           // the session has ended while it was away
+	RekeyFailed                      // the client could not replace a working link, and tries later
 )
 
-// String returns the kind as one lower-case word.
+// String returns the kind in lower case, such as "gave_up".
 func (k EventKind) String() string {
-	names := [...]string{Away: "away", Back: "back", Rekeyed: "rekeyed", OtherServer: "other_server", GaveUp: "gave_up"}
+	names := [...]string{
+		Away: "away", Back: "back", Rekeyed: "rekeyed", OtherServer: "other_server", GaveUp: "gave_up", RekeyFailed: "rekey_failed",
+	}
 	if k == 0 || int(k) >= len(names) {
 		return "unknown"
 	}
@@ -29,7 +32,7 @@ type Event struct {
 	Kind     EventKind
 	Duration time.Duration // for how long the session has been away
 	Resent   int64         // for Back and Rekeyed: the bytes that this end sends again
-	Err      error         // for Away, OtherServer and GaveUp: why
+	Err      error         // for the other kinds: why
 }
 
 // emit queues e for the monitor to deliver. c.mu is held.

@@ -162,12 +162,12 @@ func TestFailedRekeyingStaysAndTriesLater(t *testing.T) {
 	simulate(t, wan, Config{}, func(w *world) {
 		client, server := w.connect()
 		restore := w.startServer(w.cfg)
-		time.Sleep(time.Hour + 5*time.Minute)
+		time.Sleep(time.Hour + 45*time.Second)
 		w.wantWorking(client, server)
-		w.wantEvents(client)
+		w.wantEvents(client, RekeyFailed, RekeyFailed)
 		restore()
 		time.Sleep(time.Minute)
-		w.wantEvents(client, Rekeyed)
+		w.wantEvents(client, RekeyFailed, RekeyFailed, Rekeyed)
 	})
 }
 

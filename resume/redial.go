@@ -150,6 +150,7 @@ func (r *redialer) attemptFailed(c *Conn, err error) {
 	now, s := time.Now(), &r.search
 	if !c.away() {
 		r.rekeyAt = now.Add(min(c.terms.rekey, rekeyRetry))
+		c.emit(Event{Kind: RekeyFailed, Err: err})
 		return
 	}
 	otherServer := errors.Is(err, ErrSessionLost)

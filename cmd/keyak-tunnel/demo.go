@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,6 +22,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 const (
@@ -49,7 +52,8 @@ func demoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "demo", Short: "Download through a tunnel on this machine, with no set-up",
 		Long: `Start a web server, a tunnel server and a tunnel client on loopback, with
-throw-away keys, and download through them. It writes no file and needs no network.`,
+throw-away keys, and download through them. Halfway, it cuts the link between the two
+ends of the tunnel. It writes no file and needs no network.`,
 		Args: noArgs, ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, cancel := context.WithTimeout(cmd.Context(), demoLimit)
@@ -68,12 +72,12 @@ func demo(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	network := new(cuttableNetwork)
+	var cutAfter atomic.Int64 // bytes
 	web := &http.Server{ReadHeaderTimeout: demoLimit, Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		for began := time.Now(); time.Since(began) < demoTime; {
-			if _, err := w.Write(block); err != nil {
-				return
-			}
-		}
+		cutAfter.Store(repeat(w, block, demoTime/2))
+		network.cut()
+		repeat(w, block, demoTime/2)
 	})}
 	go func() { _ = web.Serve(ln) }()
 	defer func() { _ = web.Close() }()
@@ -89,7 +93,7 @@ func demo(ctx context.Context) error {
 	}
 	defer far.Shutdown()
 	clientCfg.Servers = far.Addrs()
-	near, err := client.Start(clientCfg, env)
+	near, err := client.Start(clientCfg, node.Env{Version: env.Version, Network: network})
 	if err != nil {
 		return err
 	}
@@ -111,10 +115,52 @@ func demo(ctx context.Context) error {
 		return fmt.Errorf("downloading through the tunnel: %w", err)
 	}
 	took, megabytes := time.Since(began).Seconds(), float64(size)/1e6
+	printRow("link cut", "after %.0f MB, and the download went on over connection %d", float64(cutAfter.Load())/1e6, network.dialled())
 	printRow("download", "%.0f MB in %.2f s, every byte checked", megabytes, took)
 	printRow("speed", "%.0f MB/s, with all four parts sharing this machine", megabytes/took)
 	fmt.Print(demoNextSteps)
 	return nil
+}
+
+// repeat writes block over and over for d, and returns the bytes written.
+func repeat(w io.Writer, block []byte, d time.Duration) (written int64) {
+	for began := time.Now(); time.Since(began) < d; written += int64(len(block)) {
+		if _, err := w.Write(block); err != nil {
+			break
+		}
+	}
+	return written
+}
+
+// A cuttableNetwork is the real one, and can cut the connections that it has made.
+type cuttableNetwork struct {
+	socket.System
+	mu    sync.Mutex
+	conns []net.Conn
+}
+
+func (n *cuttableNetwork) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role) (net.Conn, error) {
+	conn, err := n.System.Dial(ctx, addr, role)
+	if err == nil {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.conns = append(n.conns, conn)
+	}
+	return conn, err
+}
+
+func (n *cuttableNetwork) cut() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, conn := range n.conns {
+		conn.Close()
+	}
+}
+
+func (n *cuttableNetwork) dialled() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return len(n.conns)
 }
 
 // demoConfigs returns a server that allows only web, and a client that forwards
@@ -128,7 +174,7 @@ func demoConfigs(web string) (*config.Server, *config.Client, error) {
 		return nil, nil, err
 	}
 	common := func(key *channel.PrivateKey) config.Common {
-		return config.Common{Key: key, ConnectTimeout: demoLimit, DrainTimeout: time.Second}
+		return config.Common{Key: key, ConnectTimeout: demoLimit, DrainTimeout: time.Second, ResumeTimeout: demoLimit}
 	}
 	const limit = 8
 	peer := &config.Peer{Name: "demo", Key: clientKey.Public(), Allow: policy.Rules{rule}, MaxConnections: limit, MaxLinks: limit}

@@ -53,7 +53,7 @@ func versionCommand() *cobra.Command {
 		RunE: func(*cobra.Command, []string) error {
 			best := keyak.Fastest()[0]
 			_, err := fmt.Printf("keyak-tunnel %s\nprotocol %s\nbuilt with %s for %s/%s\ncipher %v, kernel %s\ncommit %s\n",
-				version(), wire.Protocol, runtime.Version(), runtime.GOOS, runtime.GOARCH, best, best.Kernel(),
+				version(), wire.Protocol+", "+wire.ResumableProtocol, runtime.Version(), runtime.GOOS, runtime.GOARCH, best, best.Kernel(),
 				cmp.Or(releaseCommit, commitOf(buildInfo())))
 			return err
 		},

@@ -14,6 +14,10 @@ type Metrics struct {
 	Links            *prometheus.GaugeVec
 	LinksTotal       *prometheus.CounterVec
 	LinkFailures     *prometheus.CounterVec
+	LinksAway        *prometheus.GaugeVec
+	LinkEvents       *prometheus.CounterVec
+	AwaySeconds      *prometheus.CounterVec
+	ResentBytes      *prometheus.CounterVec
 	Listeners        *prometheus.GaugeVec
 	Connections      *prometheus.GaugeVec
 	ConnectionsTotal *prometheus.CounterVec
@@ -35,9 +39,13 @@ func NewMetrics(version string) *Metrics {
 	}
 	gauge("build_info", "Always 1.", "version").WithLabelValues(version).Set(1)
 	return &Metrics{
-		Links:            gauge("links", "Links that are up.", "peer"),
+		Links:            gauge("links", "Links that are up or away.", "peer"),
 		LinksTotal:       counter("links_total", "Links that have come up.", "peer"),
 		LinkFailures:     counter("link_failures_total", "Attempts at a link that failed.", "reason"),
+		LinksAway:        gauge("links_away", "Links that wait for a connection that works.", "peer"),
+		LinkEvents:       counter("link_events_total", "Times that a link went away, came back, was given up or was rekeyed.", "peer", "event"),
+		AwaySeconds:      counter("link_away_seconds_total", "The length of the absences that are over.", "peer"),
+		ResentBytes:      counter("link_resent_bytes_total", "Bytes that were sent again on a link's next connection.", "peer"),
 		Listeners:        gauge("reverse_listeners", "Reverse forwards that are listening.", "peer"),
 		Connections:      gauge("connections", "Forwarded connections that are open.", "peer", "mode"),
 		ConnectionsTotal: counter("connections_total", "Connections that have ended or were refused.", "peer", "mode", "end"),

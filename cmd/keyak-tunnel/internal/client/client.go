@@ -1,11 +1,12 @@
-// Package client is the end of a tunnel that dials. It keeps a link to one of its
-// servers, and runs -L, -R, -D and -W over it.
+// Package client is the end of a tunnel that dials. It keeps one link or more to
+// one of its servers, and runs -L, -R, -D and -W over them.
 //
 // A visitor is an application that connects to a forward, and a target is one
 // that the far end then connects to.
 package client
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -18,7 +19,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
-// A Client keeps a link to one of its servers, and runs its forwards over it.
+// A Client keeps links to one of its servers, and runs its forwards over them.
 type Client struct {
 	*node.Node
 	cfg      atomic.Pointer[config.Client] // stored under mu
@@ -26,12 +27,14 @@ type Client struct {
 	surplus  atomic.Int64                  // SOCKS visitors beyond the limit, kept only to say so
 	reloads  chan struct{}                 // ends the pause between attempts
 	failures *node.Throttle
+	dialler  dialler
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the rest
 	forwards []*forward
 	lastID   uint32
-	links    map[*clientLink]struct{} // those that are draining too
-	state    linkState
+	links    []*clientLink // oldest first, with those that are draining
+	failure  *LinkError    // of the latest round of attempts, until one succeeds
+	changed  chan struct{} // closed and replaced by changeLinks
 }
 
 // Start opens the local forwards, and runs until Shutdown. It does not
@@ -39,8 +42,10 @@ type Client struct {
 func Start(cfg *config.Client, env node.Env) (*Client, error) {
 	c := &Client{
 		Node: node.New(env), reloads: make(chan struct{}, 1), failures: node.NewThrottle(),
-		links: make(map[*clientLink]struct{}), state: linkState{changed: make(chan struct{})},
+		changed: make(chan struct{}),
 	}
+	c.dialler = dialler{env: c.Env, config: c.cfg.Load}
+	_, _ = rand.Read(c.dialler.group[:]) // it never fails
 	c.cfg.Store(cfg)
 	err := c.apply(cfg)
 	if err == nil {
@@ -51,6 +56,7 @@ func Start(cfg *config.Client, env node.Env) (*Client, error) {
 		return nil, err
 	}
 	c.Work.Go(c.maintainLink)
+	c.Work.Go(c.maintainMoreLinks)
 	return c, nil
 }
 
@@ -73,9 +79,12 @@ func (c *Client) Ready() error {
 	switch {
 	case c.Serving.Err() != nil:
 		return node.ErrStopping
-	case c.state.failure != nil:
-		return fmt.Errorf("%w: %w", node.ErrNoLink, c.state.failure)
-	case c.state.link == nil || !c.state.link.usable():
+	case slices.ContainsFunc(c.links, (*clientLink).usable):
+	case slices.ContainsFunc(c.links, (*clientLink).active):
+		return fmt.Errorf("%w: the link is away", node.ErrNoLink)
+	case c.failure != nil:
+		return fmt.Errorf("%w: %w", node.ErrNoLink, c.failure)
+	default:
 		return node.ErrNoLink
 	}
 	for _, f := range c.forwards {
@@ -103,6 +112,7 @@ func (c *Client) Reload(cfg *config.Client) error {
 	case c.reloads <- struct{}{}:
 	default:
 	}
+	c.changeLinks(nil) // their number may have changed
 	c.Reloaded(&old.Common, &cfg.Common)
 	return nil
 }
@@ -126,7 +136,7 @@ func (c *Client) apply(cfg *config.Client) error {
 		}
 	}
 	c.cfg.Store(cfg)
-	for l := range c.links {
+	for _, l := range c.links {
 		l.review(cfg)
 	}
 	return nil
@@ -135,7 +145,7 @@ func (c *Client) apply(cfg *config.Client) error {
 // review ends l if cfg would not have made it.
 func (l *clientLink) review(cfg *config.Client) {
 	switch {
-	case !slices.Contains(cfg.ServerKeys, l.conn.ConnectionState().Peer):
+	case !slices.Contains(cfg.ServerKeys, l.Conn.ConnectionState().Peer):
 		l.cut(errServerRemoved)
 	case !slices.Contains(cfg.Servers, l.server):
 		l.retire()

@@ -44,46 +44,64 @@ func (e *LinkError) Keys() bool {
 	return slices.ContainsFunc(e.causes, func(err error) bool { return link.Reason(err) == link.ReasonKeys })
 }
 
+// A dialler makes links.
+type dialler struct {
+	env    node.Env
+	config func() *config.Client // the one in force, for as long as a link redials
+	group  wire.Group            // tells a server which links are one client's; may be zero
+}
+
+func newDialler(cfg *config.Client, env node.Env) dialler {
+	return dialler{env: env, config: func() *config.Client { return cfg }}
+}
+
 // A dialled link is up, and has no owner yet.
 type dialled struct {
+	*link.Link
 	server  endpoint.Addr
-	conn    *channel.Conn
-	session *mux.Session
 	version string // the server's, if it was asked
 }
 
-// reset cuts the link without a goodbye.
-func (d *dialled) reset() {
-	d.conn.NetConn().Close()
-	<-d.session.Done()
+// discard cuts the link, and waits for its end.
+func (d *dialled) discard() {
+	d.Reset()
+	d.Wait()
 }
 
-// dialAny returns a link to the first of cfg's servers that gives one.
-func dialAny(ctx context.Context, cfg *config.Client, env node.Env, greet bool) (*dialled, *LinkError) {
-	d, errs := socket.Race(ctx, cfg.Servers, serverStagger,
+// dialAny returns a link to the first of the servers that gives one.
+func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError) {
+	l, errs := socket.Race(ctx, d.config().Servers, serverStagger,
 		func(ctx context.Context, server endpoint.Addr) (*dialled, error) {
-			return dialServer(ctx, cfg, env, server, greet)
-		}, (*dialled).reset)
+			return d.dialServer(ctx, server, greet)
+		}, (*dialled).discard)
 	if errs != nil {
 		return nil, &LinkError{errs}
 	}
-	return d, nil
+	return l, nil
 }
 
 // dialServer makes a link. With greet, it spends a round trip on learning that
 // the server will serve it.
-func dialServer(ctx context.Context, cfg *config.Client, env node.Env, server endpoint.Addr, greet bool) (*dialled, error) {
+func (d dialler) dialServer(ctx context.Context, server endpoint.Addr, greet bool) (*dialled, error) {
+	cfg := d.config()
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
-	d := &dialled{server: server}
-	err := d.connect(limited, cfg, env)
+	l := &dialled{server: server}
+	conn, err := d.connect(limited, cfg, server, channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)})
+	switch {
+	case err != nil:
+	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
+		l.Link, err = d.startResumable(limited, cfg, server, conn)
+	default:
+		l.Link, err = link.Start(mux.Client, conn, &cfg.Common, d.env.Log)
+	}
 	if err == nil && greet {
-		err = d.greet(limited, env)
+		err = d.greet(limited, l)
 	}
 	netErr, isNet := errors.AsType[net.Error](err)
 	switch {
 	case err == nil:
-		return d, nil
+		return l, nil
 	case isNet && netErr.Timeout():
 		err = fmt.Errorf("no answer within %v: %w", cfg.ConnectTimeout, err)
 	case errors.Is(err, channel.ErrRefused):
@@ -92,40 +110,39 @@ func dialServer(ctx context.Context, cfg *config.Client, env node.Env, server en
 	return nil, fmt.Errorf("%v: %w", server, err)
 }
 
-func (d *dialled) connect(ctx context.Context, cfg *config.Client, env node.Env) (err error) {
-	var transport net.Conn
-	if cfg.Proxy != nil {
-		transport, err = cfg.Proxy.Dial(ctx, env.Network, d.server)
-	} else {
-		transport, err = env.Network.Dial(ctx, d.server, socket.Plain)
-	}
+// connect makes a secure connection, with the keys and protocols in secure.
+func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoint.Addr, secure channel.Config) (*channel.Conn, error) {
+	transport, err := d.dialTransport(ctx, cfg, server)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	d.conn = channel.Client(transport, &channel.Config{
-		Key: cfg.Key, Peers: cfg.ServerKeys, PSK: cfg.PSK, NextProtos: []string{wire.Protocol},
-		HandshakeTimeout: cfg.ConnectTimeout, Logger: env.Log,
-	})
-	err = d.conn.HandshakeContext(ctx)
-	if err == nil && d.conn.ConnectionState().NegotiatedProtocol != wire.Protocol {
+	secure.PSK, secure.HandshakeTimeout, secure.Logger = cfg.PSK, cfg.ConnectTimeout, d.env.Log
+	conn := channel.Client(transport, &secure)
+	err = conn.HandshakeContext(ctx)
+	if err == nil && conn.ConnectionState().NegotiatedProtocol == "" {
 		err = fmt.Errorf("%w: the server is not keyak-tunnel", channel.ErrNoCommonProtocol)
 	}
-	if err == nil {
-		d.session, err = mux.Client(d.conn, link.MuxConfig(&cfg.Common, env.Log))
-	}
 	if err != nil {
-		d.conn.Close()
+		conn.Close()
+		return nil, err
 	}
-	return err
+	return conn, nil
 }
 
-func (d *dialled) greet(ctx context.Context, env node.Env) error {
-	stream, reply, err := request.Send(ctx, d.session, wire.Message{Type: wire.Hello, Text: env.Version})
+func (d dialler) dialTransport(ctx context.Context, cfg *config.Client, server endpoint.Addr) (net.Conn, error) {
+	if cfg.Proxy != nil {
+		return cfg.Proxy.Dial(ctx, d.env.Network, server)
+	}
+	return d.env.Network.Dial(ctx, server, socket.Plain)
+}
+
+func (d dialler) greet(ctx context.Context, l *dialled) error {
+	stream, reply, err := request.Send(ctx, l.Link, wire.Message{Type: wire.Hello, Text: d.env.Version, Group: d.group})
 	if err != nil {
-		d.reset()
+		l.discard()
 		return err
 	}
 	stream.Close()
-	d.version = reply.Text
+	l.version = reply.Text
 	return nil
 }

@@ -124,7 +124,7 @@ func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
 			socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
 		}
 	} else {
-		stream, err = c.connect(f.ctx, record)
+		stream, err = c.connect(f.ctx, record, visitor)
 	}
 	if err != nil {
 		record.Fail(f.ctx, err)
@@ -134,17 +134,20 @@ func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
 	record.Relay(f.ctx, visitor, stream)
 }
 
-// connect has a server connect a stream to record's target. No data has moved until
-// it returns, so it is safe to ask again on another link.
-func (c *Client) connect(ctx context.Context, record *node.Connection) (*mux.Stream, error) {
+// connect has a server connect a stream to record's target. Unless visitor is nil,
+// its first bytes follow the request at once. It asks again on another link only
+// while none of them can have reached a target.
+func (c *Client) connect(ctx context.Context, record *node.Connection, visitor net.Conn) (*mux.Stream, error) {
+	early := request.NewEarly(visitor)
+	defer func() { record.SentEarly = early.Finish() }()
 	for tried := 1; ; tried++ {
 		l, err := c.awaitLink(ctx, c.cfg.Load().ConnectTimeout)
 		if err != nil {
 			return nil, err
 		}
 		record.Peer = l.server.String()
-		stream, _, err := request.Send(ctx, l.session, wire.Message{Type: wire.Connect, Address: record.Target.String()})
-		if err == nil || !l.toBlame(err) || tried == maxLinksTried {
+		stream, err := early.Send(ctx, l.Link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
+		if err == nil || !l.toBlame(err) || !early.MayRepeat() || tried == maxLinksTried {
 			return stream, err
 		}
 	}

@@ -23,7 +23,7 @@ func (c *Client) admit(l *clientLink, stream *mux.Stream) {
 	}
 	c.Work.Go(func() {
 		defer c.open.Add(-1)
-		m, err := request.Read(stream)
+		m, err := request.Read(l.Link, stream)
 		if err == nil && m.Type != wire.Incoming {
 			err = request.Unsupported(m)
 		}

@@ -4,14 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
-	"github.com/keyaknet/keyaknet/internal/timing"
 	"github.com/keyaknet/keyaknet/mux"
+	"github.com/keyaknet/keyaknet/resume"
 )
 
 // A clientLink is the client's end of a link.
@@ -23,117 +24,109 @@ type clientLink struct {
 	retire  context.CancelFunc
 }
 
-func (l *clientLink) usable() bool {
-	return l.retired.Err() == nil && l.session.Err() == nil && !link.Draining(l.session)
+// active reports whether the link takes new connections, now or when it is back.
+func (l *clientLink) active() bool {
+	return l.retired.Err() == nil && l.Session.Err() == nil && !l.Draining()
 }
 
-// A linkState is the outcome of the latest round of attempts.
-type linkState struct {
-	link    *clientLink
-	failure *LinkError
-	changed chan struct{} // closed by the next round
-}
+func (l *clientLink) usable() bool { return l.active() && !l.Away() }
 
-// maintainLink makes a new link whenever there is no usable one.
-func (c *Client) maintainLink() {
-	var pause timing.Backoff
-	var lastFailure string
-	for {
-		d, failure := dialAny(c.Serving, c.cfg.Load(), c.Env, true)
-		switch {
-		case failure == nil:
-			<-c.adopt(d).retired.Done()
-			pause, lastFailure = timing.Backoff{}, ""
-		case c.Serving.Err() == nil:
-			c.publish(nil, failure)
-			for _, err := range failure.causes {
-				c.Metrics.LinkFailures.WithLabelValues(link.Reason(err)).Inc()
-			}
-			// An outage costs a line a minute, unless its cause changes.
-			if text := failure.Error() + time.Now().Truncate(time.Minute).String(); text != lastFailure {
-				lastFailure = text
-				c.failures.Log(c.Log, zap.WarnLevel, "no link; retrying", zap.Error(failure))
-			}
-		}
-		select {
-		case <-time.After(pause.Next()):
-		case <-c.reloads:
-		case <-c.Serving.Done():
-			return
-		}
-	}
-}
-
-func (c *Client) publish(l *clientLink, failure *LinkError) {
+// activeLinks returns the active links, oldest first, and a channel that is closed
+// at the next change.
+func (c *Client) activeLinks() (_ []*clientLink, changed <-chan struct{}) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if l != nil {
-		c.links[l] = struct{}{}
-		l.review(c.cfg.Load()) // a reload may have overtaken the handshake
-	}
-	close(c.state.changed)
-	c.state = linkState{link: l, failure: failure, changed: make(chan struct{})}
+	return slices.DeleteFunc(slices.Clone(c.links), func(l *clientLink) bool { return !l.active() }), c.changed
 }
 
-func (c *Client) adopt(d *dialled) *clientLink {
+// changeLinks runs f, which may be nil, under c.mu, and wakes all who wait for a
+// change in the links.
+func (c *Client) changeLinks(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f != nil {
+		f()
+	}
+	close(c.changed)
+	c.changed = make(chan struct{})
+}
+
+// adopt puts d to use, until it ends.
+func (c *Client) adopt(d *dialled) {
 	l := &clientLink{dialled: d}
 	l.ctx, l.cut = context.WithCancelCause(c.Linked)
 	l.retired, l.retire = context.WithCancel(c.Serving)
-	down := c.LinkUp(l.server.String(), l.conn, zap.String("version", l.version))
-	c.publish(l, nil)
-	c.Work.Go(func() {
-		link.AcceptStreams(l.session, func(stream *mux.Stream) { c.admit(l, stream) })
+	report := c.LinkUp(l.server.String(), l.Link, zap.String("version", l.version))
+	l.Watch(func(e resume.Event) {
+		if e.Kind == resume.OtherServer {
+			l.retire()
+		}
+		report.Event(e)
+		c.changeLinks(nil)
+	})
+	c.changeLinks(func() {
+		c.links, c.failure = append(c.links, l), nil
+		l.review(c.cfg.Load()) // a reload may have overtaken the handshake
 	})
 	c.Work.Go(func() {
-		stopCut := context.AfterFunc(l.ctx, l.reset)
+		l.AcceptStreams(func(stream *mux.Stream) { c.admit(l, stream) })
+	})
+	c.Work.Go(func() {
+		stopCut := context.AfterFunc(l.ctx, l.Reset)
 		select {
 		case <-l.retired.Done():
-			_ = l.session.Shutdown(l.ctx)
-		case <-l.session.Draining():
-			// A server that has only run out of stream IDs leaves the closing to us.
-			l.retire()
-			_ = l.session.Shutdown(l.ctx)
-		case <-l.session.Done():
+		case <-l.Session.Draining(): // a server that has only run out of stream IDs leaves the closing to us
+		case <-l.Session.Done():
 		}
-		l.retire()
-		<-l.session.Done() // no Close: that would drop data that has arrived
+		c.changeLinks(l.retire)
+		if l.Session.Err() == nil {
+			l.Drain(l.ctx)
+		}
+		l.Wait() // no Close: that would drop data that has arrived
 		stopCut()
-		down(link.Failure(l.ctx, l.session))
-		c.mu.Lock()
-		delete(c.links, l)
-		c.mu.Unlock()
+		report.Down(l.Failure(l.ctx))
+		c.changeLinks(func() {
+			c.links = slices.DeleteFunc(c.links, func(other *clientLink) bool { return other == l })
+		})
 		l.cut(nil)
 	})
-	return l
 }
 
-// awaitLink returns a usable link, waiting up to limit if that is not zero. A
-// limited wait also ends when a server turns down the keys.
+// awaitLink returns the least busy of the usable links. If limit is not zero, it
+// waits for that long while there is not even one that is away, and stops early if
+// a server turns down the keys.
 func (c *Client) awaitLink(ctx context.Context, limit time.Duration) (*clientLink, error) {
 	var expired <-chan time.Time
-	for fresh := false; ; fresh = true {
+	var stale *LinkError // from before the wait
+	for first := true; ; first = false {
 		c.mu.Lock()
-		state := c.state
+		l, changed, failure := link.LeastBusy(c.links, (*clientLink).usable), c.changed, c.failure
+		away := l == nil && slices.ContainsFunc(c.links, (*clientLink).active)
 		c.mu.Unlock()
+		if first {
+			stale = failure
+		}
 		switch {
-		case state.link != nil && state.link.usable():
-			return state.link, nil
-		case limit > 0 && fresh && state.failure != nil && state.failure.Keys():
-			return nil, state.failure
-		case limit > 0 && !fresh:
+		case l != nil:
+			return l, nil
+		case limit == 0 || away:
+			expired = nil
+		case failure != nil && failure != stale && failure.Keys():
+			return nil, failure
+		case expired == nil:
 			expired = time.After(limit)
 		}
 		select {
-		case <-state.changed:
+		case <-changed:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		case <-c.Serving.Done():
 			return nil, wire.Refuse(wire.GoingAway, "the client is shutting down")
 		case <-expired:
-			if state.failure == nil {
+			if failure == nil {
 				return nil, &LinkError{[]error{fmt.Errorf("no server answered within %v", limit)}}
 			}
-			return nil, state.failure
+			return nil, failure
 		}
 	}
 }
@@ -145,7 +138,7 @@ func (l *clientLink) toBlame(err error) bool {
 	switch {
 	case refused && refusal.Status != wire.GoingAway:
 		return false
-	case !l.usable():
+	case !l.active():
 		return true
 	case refused || errors.Is(err, mux.ErrGoingAway):
 		l.retire()

@@ -23,15 +23,16 @@ type Pong struct {
 // [*LinkError].
 func Ping(ctx context.Context, cfg *config.Client, env node.Env, server endpoint.Addr) (Pong, error) {
 	began := time.Now()
-	d, err := dialServer(ctx, cfg, node.New(env).Env, server, true)
+	d, err := newDialler(cfg, node.New(env).Env).dialServer(ctx, server, true)
 	if err != nil {
 		return Pong{}, &LinkError{[]error{err}}
 	}
-	defer d.session.Close()
-	pong := Pong{ConnectionState: d.conn.ConnectionState(), Version: d.version, Setup: time.Since(began)}
+	defer d.discard()
+	defer d.Session.Close()
+	pong := Pong{ConnectionState: d.Conn.ConnectionState(), Version: d.version, Setup: time.Since(began)}
 	ctx, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
-	if pong.RoundTrip, err = d.session.Ping(ctx); err != nil {
+	if pong.RoundTrip, err = d.Session.Ping(ctx); err != nil {
 		return Pong{}, &LinkError{[]error{fmt.Errorf("%v: %w", server, err)}}
 	}
 	return pong, nil

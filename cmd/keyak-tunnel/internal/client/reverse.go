@@ -37,6 +37,7 @@ func (c *Client) maintainReverse(f *forward) {
 func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
 	log := c.Log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
 	defer c.setReverseState(f, endpoint.Addr{}, nil)
+	defer l.Discount()()
 	var pause timing.Backoff
 	var lastFailure string
 	for takeOver := true; ; takeOver = false {
@@ -45,7 +46,7 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 			addr.Port = previous.Port // a port that the server chose stays the same if it can
 		}
 		asked := time.Now()
-		stream, reply, err := request.Send(ctx, l.session, wire.Message{
+		stream, reply, err := request.Send(ctx, l.Link, wire.Message{
 			Type: wire.Listen, Address: addr.String(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
 		})
 		opened := err == nil

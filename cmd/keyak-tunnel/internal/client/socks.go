@@ -48,7 +48,7 @@ func (c *Client) connectSOCKS(ctx context.Context, record *node.Connection, visi
 	}
 	record.Target = req.Target
 	_ = visitor.SetDeadline(time.Time{})
-	stream, err = c.connect(ctx, record)
+	stream, err = c.connect(ctx, record, nil) // a visitor sends nothing before our reply
 	if replyErr := req.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
 		_ = stream.Reset()
 		return nil, replyErr

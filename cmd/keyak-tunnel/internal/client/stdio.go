@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"net/netip"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -16,6 +18,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/resume"
 )
 
 // A CutError means that a connection did not reach its end.
@@ -30,29 +33,59 @@ func (e *CutError) Error() string { return "the connection was cut: " + e.cause.
 // The end of ctx stops it from connecting, or else starts the drain.
 func Stdio(ctx context.Context, cfg *config.Client, env node.Env, target endpoint.Addr, in io.Reader, out io.WriteCloser) error {
 	n := node.New(env)
-	d, failure := dialAny(ctx, cfg, n.Env, len(cfg.Servers) > 1)
+	d, failure := newDialler(cfg, n.Env).dialAny(ctx, len(cfg.Servers) > 1)
 	if failure != nil {
 		return failure
 	}
-	defer d.reset()
+	defer d.discard()
+	defer context.AfterFunc(n.Linked, d.Reset)()
+	d.Watch(func(e resume.Event) { n.Log.Debug("link event", zap.Stringer("event", e.Kind), zap.Error(e.Err)) })
 	record := n.NewConnection(d.server.String(), endpoint.Stdio, netip.AddrPort{})
 	record.Target = target
-	stream, _, err := request.Send(ctx, d.session, wire.Message{Type: wire.Connect, Address: target.String()})
-	if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
-		d.session.Close()
-		return refusal
-	} else if err != nil {
+	pending, err := request.Start(ctx, d.Link, wire.Message{Type: wire.Connect, Address: target.String()})
+	if err != nil {
 		return &CutError{err}
+	}
+	awaitReply := sync.OnceValues(pending.Reply)
+	if !d.Resumable() { // else the input follows the request at once
+		if _, err := awaitReply(); err != nil {
+			return d.notConnected(err)
+		}
 	}
 	defer context.AfterFunc(ctx, func() {
 		time.AfterFunc(cfg.DrainTimeout, func() { n.Cut(node.ErrDrainLimit) })
 	})()
-	defer context.AfterFunc(n.Linked, d.reset)()
-	result := relay.Pipe(n.Alive, in, out, stream)
+	result := relay.Pipe(n.Alive, in, out, pending.Stream, func() error {
+		_, err := awaitReply()
+		return err
+	})
+	if _, err := awaitReply(); err != nil && !errors.Is(err, net.ErrClosed) { // which is Pipe's own reset
+		return d.notConnected(err)
+	}
 	record.Report(zap.DebugLevel, "connection", result)
-	// Close delivers the end of the input, or else the reset.
-	if err := cmp.Or(result.Err, d.session.Close()); err != nil {
+	if err := cmp.Or(result.Err, d.close(n.Linked, result.Err == nil)); err != nil {
 		return &CutError{err}
 	}
 	return nil
+}
+
+// notConnected closes the link of a request that err has ended.
+func (d *dialled) notConnected(err error) error {
+	if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
+		d.Session.Close()
+		return refusal
+	}
+	return &CutError{err}
+}
+
+// close delivers the end of the input, or else the reset. Only the former is worth
+// waiting out an outage.
+func (d *dialled) close(ctx context.Context, finished bool) error {
+	switch {
+	case finished && d.Resumable():
+		return d.Session.Shutdown(ctx)
+	case d.Away():
+		return nil
+	}
+	return d.Session.Close()
 }

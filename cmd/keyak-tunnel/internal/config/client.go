@@ -10,6 +10,9 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
 )
 
+// maxLinks is the most that one client keeps.
+const maxLinks = 64
+
 func (c *Client) bindings() []binding {
 	return append(c.keyBindings(), []binding{
 		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`; further ones are fallbacks"},
@@ -28,6 +31,8 @@ func (c *Client) bindings() []binding {
 			onto(&c.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},
 			into(&c.MaxConnections, limit)},
+		{Option{Key: "links", Default: "1", number: true, Usage: "spread connections over `N` links, for a long or lossy path"},
+			into(&c.Links, count(maxLinks))},
 	}...)
 }
 

@@ -29,6 +29,9 @@ type Common struct {
 	Watch                bool
 	ConnectTimeout       time.Duration
 	LinkTimeout          time.Duration
+	ResumeTimeout        time.Duration // zero for keyak-tunnel/1 alone
+	ResumeGrace          time.Duration
+	RekeyInterval        time.Duration // zero for never
 	DrainTimeout         time.Duration
 	SocketMode           fs.FileMode // of the Unix sockets that forwards listen on
 	ProxyProtocolVersion byte
@@ -78,6 +81,7 @@ type Client struct {
 	Forwards          []endpoint.Forward
 	SendProxyProtocol policy.Rules
 	MaxConnections    int
+	Links             int
 }
 
 // A Source says where settings come from. A flag replaces its key in the file.

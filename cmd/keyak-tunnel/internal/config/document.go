@@ -163,6 +163,8 @@ func (b binding) take(v value) error {
 		return errNotUTF8
 	case v.kind == kindString || b.number && v.kind == kindInteger || b.Switch && v.kind == kindBool:
 		return b.set(v)
+	case b.zeroIsOff && v.kind == kindInteger && v.text == "0":
+		return b.set(v)
 	case b.Switch:
 		return errors.New("want true or false")
 	case b.number:

@@ -25,8 +25,9 @@ type Option struct {
 	List    bool // it may have several values
 	Switch  bool // it is true or false, and its flag needs no value
 
-	required bool
-	number   bool
+	required  bool
+	number    bool
+	zeroIsOff bool // a time that may also be the number 0
 }
 
 // Flag returns the name of the option's flag.
@@ -77,8 +78,14 @@ func (c *Common) bindings() []binding {
 			into(&c.Watch, oneOf(map[string]bool{"true": true, "false": false}, "true or false"))},
 		{Option{Key: "connect_timeout", Default: "10s", Usage: "`TIME` allowed for reaching a server or a target"},
 			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},
-		{Option{Key: "link_timeout", Default: "30s", Usage: "`TIME` within which a silent link is given up"},
+		{Option{Key: "link_timeout", Default: "30s", Usage: "`TIME` within which a silent connection to the other end is given up"},
 			into(&c.LinkTimeout, duration(time.Second, time.Hour))},
+		{Option{Key: "resume_timeout", Default: "15m", zeroIsOff: true, Usage: "`TIME` for which connections outlive a silent link; 0 turns resuming off"},
+			into(&c.ResumeTimeout, durationOrOff(time.Second, longestTerm))},
+		{Option{Key: "resume_grace", Default: "5s", Usage: "`TIME` for which connections outlive a link that was closed or reset"},
+			into(&c.ResumeGrace, duration(100*time.Millisecond, longestTerm))},
+		{Option{Key: "rekey_interval", Default: "1h", zeroIsOff: true, Usage: "`TIME` after which a link gets fresh keys; 0 turns that off"},
+			into(&c.RekeyInterval, durationOrOff(100*time.Millisecond, longestTerm))},
 		{Option{Key: "drain_timeout", Default: "30s", Usage: "`TIME` that open connections get to finish after SIGTERM"},
 			into(&c.DrainTimeout, duration(0, 24*time.Hour))},
 		{Option{Key: "socket_mode", Default: "0600", Usage: "permissions of the Unix sockets that forwards listen on, as an octal `MODE`"},
@@ -150,13 +157,34 @@ func duration(least, most time.Duration) func(value) (time.Duration, error) {
 	})
 }
 
-var limit = quoted(func(text string) (int, error) {
-	n, err := strconv.Atoi(text)
-	if err != nil || n < 1 || n > MaxLimit {
-		return 0, fmt.Errorf("want a whole number from 1 to %d", MaxLimit)
+// longestTerm is a month, which the resume protocol can still state.
+const longestTerm = 720 * time.Hour
+
+func durationOrOff(least, most time.Duration) func(value) (time.Duration, error) {
+	parse := duration(least, most)
+	return func(v value) (time.Duration, error) {
+		if d, err := time.ParseDuration(v.text); err == nil && d == 0 {
+			return 0, nil
+		}
+		d, err := parse(v)
+		if err != nil {
+			err = fmt.Errorf("%w, or 0 for off", err)
+		}
+		return d, err
 	}
-	return n, nil
-})
+}
+
+var limit = count(MaxLimit)
+
+func count(most int) func(value) (int, error) {
+	return quoted(func(text string) (int, error) {
+		n, err := strconv.Atoi(text)
+		if err != nil || n < 1 || n > most {
+			return 0, fmt.Errorf("want a whole number from 1 to %d", most)
+		}
+		return n, nil
+	})
+}
 
 var socketMode = quoted(func(text string) (fs.FileMode, error) {
 	n, err := strconv.ParseUint(text, 8, 32)

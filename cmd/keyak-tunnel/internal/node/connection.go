@@ -32,6 +32,8 @@ type Connection struct {
 	Listen  endpoint.Addr  // these are zero where this end does not know them
 	Target  endpoint.Addr
 	Dialled netip.Addr
+
+	SentEarly int64 // behind the request, before the relay
 }
 
 // NewConnection starts the record of a connection.
@@ -63,6 +65,7 @@ func (c *Connection) Fail(ctx context.Context, err error) {
 // Report counts the connection as over, and writes its line.
 func (c *Connection) Report(level zapcore.Level, message string, r relay.Result) {
 	m := c.node.Metrics
+	r.Sent += c.SentEarly
 	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
 	m.Bytes.WithLabelValues(c.Peer, "sent").Add(float64(r.Sent))
 	m.Bytes.WithLabelValues(c.Peer, "received").Add(float64(r.Received))

@@ -15,7 +15,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/admin"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
@@ -55,14 +54,14 @@ type Node struct {
 
 	cutConnections, cutLinks context.CancelCauseFunc
 	stopAdmin                func()
-	stalls                   *Throttle
+	stalls, rekeyFailures    *Throttle
 }
 
 // New returns a node that is serving.
 func New(env Env) *Node {
 	env.Log = cmp.Or(env.Log, zap.NewNop())
 	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
-	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle()}
+	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle(), rekeyFailures: NewThrottle()}
 	if env.DroppedLogLines != nil {
 		n.Metrics.CountDroppedLogLines(env.DroppedLogLines)
 	}
@@ -126,23 +125,4 @@ func (n *Node) NeedsRestart(key string, changed bool) {
 func (n *Node) ReloadFailed(err error) {
 	n.Metrics.Reloads.WithLabelValues("failed").Inc()
 	n.Log.Error("reload failed; the old settings stay in force", zap.Error(err))
-}
-
-// LinkUp reports a link, and returns the function that reports its end.
-func (n *Node) LinkUp(peer string, conn *channel.Conn, fields ...zap.Field) (down func(cause error)) {
-	state, began := conn.ConnectionState(), time.Now()
-	log := n.Log.With(zap.String("peer", peer), zap.Stringer("remote", conn.RemoteAddr()))
-	log.Info("link up", append([]zap.Field{
-		zap.Stringer("key", state.Peer), zap.String("handshake", state.Pattern), zap.Stringer("cipher", state.Instance),
-	}, fields...)...)
-	n.Metrics.LinksTotal.WithLabelValues(peer).Inc()
-	n.Metrics.Links.WithLabelValues(peer).Inc()
-	return func(cause error) {
-		n.Metrics.Links.WithLabelValues(peer).Dec()
-		if cause == nil {
-			log.Info("link closed", since(began))
-		} else {
-			log.Warn("link down", since(began), zap.Error(cause))
-		}
-	}
 }

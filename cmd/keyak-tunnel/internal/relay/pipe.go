@@ -11,7 +11,9 @@ import (
 // resets. It closes out only if the stream was finished, and waits for a slow
 // reader of out for as long as it takes. After a failure it may leave a
 // goroutine blocked on in or out, so the process should exit.
-func Pipe(ctx context.Context, in io.Reader, out io.WriteCloser, stream *mux.Stream) Result {
+//
+// It sends at once, and receives when awaitReply has read what comes before the data.
+func Pipe(ctx context.Context, in io.Reader, out io.WriteCloser, stream *mux.Stream, awaitReply func() error) Result {
 	type half struct {
 		n   int64
 		err error
@@ -25,7 +27,11 @@ func Pipe(ctx context.Context, in io.Reader, out io.WriteCloser, stream *mux.Str
 		sending <- half{n, err}
 	}()
 	go func() {
-		n, err := stream.WriteTo(out)
+		var n int64
+		err := awaitReply()
+		if err == nil {
+			n, err = stream.WriteTo(out)
+		}
 		if err == nil {
 			err = out.Close()
 		}

@@ -4,17 +4,19 @@ package request
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
-	"os"
 	"time"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
 const (
 	// Timeout is how long a new stream may go without its request, and a SOCKS
-	// visitor without naming its target.
+	// visitor without naming its target. The time for which a link is away counts
+	// neither towards this nor towards replyTimeout.
 	Timeout = 30 * time.Second
 
 	// replyTimeout exceeds any connect_timeout. A dead link is noticed sooner,
@@ -22,41 +24,78 @@ const (
 	replyTimeout = 2 * time.Minute
 )
 
+// ErrLost is from a request that was given up, since its link is probably gone.
+var ErrLost = errors.New("the server that now answers does not know the link")
+
 // Send opens a stream with m, and returns it if the peer answers OK. ctx
 // limits only the wait for that answer.
-func Send(ctx context.Context, session *mux.Session, m wire.Message) (*mux.Stream, wire.Message, error) {
-	stream, err := session.Open(ctx)
+func Send(ctx context.Context, l *link.Link, m wire.Message) (*mux.Stream, wire.Message, error) {
+	p, err := Start(ctx, l, m)
 	if err != nil {
 		return nil, wire.Message{}, err
 	}
-	stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
-	_ = stream.SetDeadline(time.Now().Add(replyTimeout))
-	var reply wire.Message
-	if err = wire.Write(stream, m); err == nil {
-		reply, err = wire.ReadReply(stream)
+	stop := context.AfterFunc(l.Lost, p.abort)
+	reply, err := p.Reply()
+	if !stop() {
+		err = ErrLost
 	}
-	switch {
-	case !stop():
-		err = context.Cause(ctx)
-	case errors.Is(err, os.ErrDeadlineExceeded) && session.Err() == nil:
+	if err != nil {
+		return nil, wire.Message{}, err
+	}
+	return p.Stream, reply, nil
+}
+
+// A Pending is a request that has not been answered yet.
+type Pending struct {
+	Stream *mux.Stream
+
+	ctx                   context.Context
+	stopCancel, stopTimer func() bool
+	writeErr              error
+}
+
+// Start is the first half of Send, for a caller who writes data behind the request.
+// Reply must follow.
+func Start(ctx context.Context, l *link.Link, m wire.Message) (*Pending, error) {
+	stream, err := l.Session.Open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	p := &Pending{Stream: stream, ctx: ctx}
+	p.stopCancel, p.stopTimer = context.AfterFunc(ctx, p.abort), l.AfterFunc(replyTimeout, p.abort)
+	p.writeErr = wire.Write(stream, m)
+	return p, nil
+}
+
+func (p *Pending) abort() { _ = p.Stream.Reset() }
+
+// Reply waits for the answer, and resets the stream unless that is OK.
+func (p *Pending) Reply() (reply wire.Message, err error) {
+	if err = p.writeErr; err == nil {
+		reply, err = wire.ReadReply(p.Stream)
+	}
+	switch wanted, inTime := p.stopCancel(), p.stopTimer(); {
+	case !wanted:
+		err = context.Cause(p.ctx)
+	case !inTime:
 		err = wire.Refuse(wire.Failed, "the other end did not answer within %v", replyTimeout)
 	case errors.Is(err, wire.ErrMalformed), errors.Is(err, wire.ErrUnsupported):
 		err = wire.Refuse(wire.Failed, "the other end's answer: %v", err)
 	}
 	if err != nil {
-		_ = stream.Reset()
-		return nil, wire.Message{}, err
+		p.abort()
 	}
-	_ = stream.SetDeadline(time.Time{})
-	return stream, reply, nil
+	return reply, err
 }
 
-// Read reads the first message of a stream that the peer has opened.
-func Read(stream *mux.Stream) (wire.Message, error) {
-	_ = stream.SetReadDeadline(time.Now().Add(Timeout))
+// Read reads the first message of a stream that the peer has opened on l.
+func Read(l *link.Link, stream *mux.Stream) (wire.Message, error) {
+	stop := l.AfterFunc(Timeout, func() { _ = stream.Reset() })
 	m, err := wire.Read(stream)
-	_ = stream.SetReadDeadline(time.Time{})
-	if errors.Is(err, wire.ErrUnsupported) {
+	switch {
+	case !stop():
+		err = fmt.Errorf("no request came within %v", Timeout)
+	case errors.Is(err, wire.ErrUnsupported):
 		err = wire.Refuse(wire.Unsupported, "%v", err)
 	}
 	return m, err

@@ -3,6 +3,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -43,6 +44,8 @@ type fakeNet struct {
 	nextPort  uint16
 	silent    []endpoint.Addr // where a dial gets no answer
 	links     []*fakeConn
+	path      testnet.Link                    // of new links
+	balanced  map[endpoint.Addr]endpoint.Addr // where a dial leads instead
 	dials     []endpoint.Addr
 	lookups   []string
 }
@@ -71,6 +74,32 @@ func (n *fakeNet) freezeLinks() {
 			link.Freeze(true)
 		}
 	})
+}
+
+// cutLinks closes the present links, as a proxy on the way does when it stops.
+func (n *fakeNet) cutLinks() {
+	n.with(func() {
+		for _, link := range n.links {
+			link.Close()
+		}
+	})
+}
+
+// blackout lets nothing through to server, or lets it all through again.
+func (n *fakeNet) blackout(server endpoint.Addr, on bool) {
+	n.with(func() {
+		if n.silent = nil; on {
+			n.silent = []endpoint.Addr{server}
+		}
+		for _, link := range n.links {
+			link.Freeze(on)
+		}
+	})
+}
+
+// balance makes new dials of front lead to back.
+func (n *fakeNet) balance(front, back endpoint.Addr) {
+	n.with(func() { n.balanced = map[endpoint.Addr]endpoint.Addr{front: back} })
 }
 
 func (n *fakeNet) timesDialled(addr endpoint.Addr) (count int) {
@@ -111,7 +140,11 @@ func (n *fakeNet) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role
 	}
 	n.mu.Lock()
 	n.dials = append(n.dials, addr)
-	ln, silent := n.listeners[addr], slices.Contains(n.silent, addr)
+	ln, silent := n.listeners[cmp.Or(n.balanced[addr], addr)], slices.Contains(n.silent, addr)
+	var path testnet.Link
+	if role == socket.Plain {
+		path = n.path
+	}
 	n.nextPort++
 	from := tcpAddr(endpoint.Addr{Host: "192.0.2.7", Port: n.nextPort})
 	n.mu.Unlock()
@@ -122,7 +155,7 @@ func (n *fakeNet) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role
 	if ln == nil {
 		return nil, syscall.ECONNREFUSED
 	}
-	a, b := testnet.Pipe(testnet.Link{})
+	a, b := testnet.Pipe(path)
 	near := &fakeConn{Conn: a, local: from, remote: ln.Addr()}
 	far := &fakeConn{Conn: b, local: ln.Addr(), remote: from, peer: near}
 	near.peer = far

@@ -21,9 +21,9 @@ import (
 )
 
 // simple returns a server that allows all of loopback, and a route to a target.
-func (r *rig) simple(mode endpoint.Mode) (testServer, route, target) {
+func (r *rig) simple(mode endpoint.Mode, clientLines ...string) (testServer, route, target) {
 	s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
-	return s, r.route(mode, s.addr, to.addr), to
+	return s, r.route(mode, s.addr, to.addr, clientLines...), to
 }
 
 func TestAnswerAfterHalfClose(t *testing.T) {
@@ -106,10 +106,10 @@ func TestResetPassesThroughAfterTheData(t *testing.T) {
 	})
 }
 
-func TestCutLinkResetsBothApplications(t *testing.T) {
+func TestCutLinkThatCannotResumeResetsBothApplications(t *testing.T) {
 	eachMode(t, func(t *testing.T, mode endpoint.Mode) {
 		r, network := onLoopback(t)
-		s, rt, to := r.simple(mode)
+		s, rt, to := r.simple(mode, noResume)
 		visitor, served := rt.open(to)
 		network.cutLinks()
 		r.wantReset(visitor, served)
@@ -121,7 +121,7 @@ func TestCutLinkResetsBothApplications(t *testing.T) {
 
 func TestCutLinkFreesApplicationsThatOnlyWrite(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		_, rt, to := r.simple(endpoint.Local)
+		_, rt, to := r.simple(endpoint.Local, noResume)
 		visitor, served := rt.open(to)
 		up, down := flood(visitor), flood(served)
 		time.Sleep(time.Second)

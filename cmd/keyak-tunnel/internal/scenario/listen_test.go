@@ -103,7 +103,7 @@ func TestEachEndGivesItsSocketsItsMode(t *testing.T) {
 	peer := r.peer("a", set("allow_listen", path("*")))
 	s := r.server(set("socket_mode", "0660"), set("admin", path("admin")), peer)
 	forwards := strings.Join([]string{set("local", path("L")+":db:1"), set("socks", path("D")), set("reverse", path("R")+":db:1")}, "\n")
-	c := r.client(s.addr, forwards, set("socket_mode", "666"))
+	c := r.client(s.addr, forwards, noResume, set("socket_mode", "666"))
 	c.forwardAddr()
 	want(map[string]fs.FileMode{"L": 0o666, "D": 0o666, "R": 0o660, "admin": 0o600})
 
@@ -194,7 +194,7 @@ func TestServerWithdrawsThePortsOfALinkThatGoesAway(t *testing.T) {
 		session := r.rawLink(r.server(r.peer("a", anywhere)).addr)
 		stream, _, err := request.Send(r.Context(), session, wire.Message{Type: wire.Listen, Address: "127.0.0.1:80", Listener: 1})
 		r.check(err)
-		wait := testnet.Async(func() error { return session.Shutdown(r.Context()) })
+		wait := testnet.Async(func() error { return session.Session.Shutdown(r.Context()) })
 		_, err = wire.ReadReply(stream)
 		r.wantStatus(err, wire.GoingAway)
 		r.wantListening(network, 80, false, false)

@@ -81,7 +81,7 @@ func TestAbortedDownloadsLeaveNothingBehind(t *testing.T) {
 func TestCutLinksLeaveNothingBehind(t *testing.T) {
 	r, network := onLoopback(t)
 	s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
-	forwards := []string{set("local", "0:"+to.addr.String()), set("reverse", "0:"+to.addr.String())}
+	forwards := []string{noResume, set("local", "0:"+to.addr.String()), set("reverse", "0:"+to.addr.String())}
 	c, cfg := r.client(s.addr, forwards...), r.clientConfig(s.addr, forwards...)
 	r.wantNoLeak(scaled(500), func() {
 		visitor, served := r.dial(c.forwardAddr()), to.accept()
@@ -91,6 +91,18 @@ func TestCutLinksLeaveNothingBehind(t *testing.T) {
 		r.check(c.Reload(cfg)) // skips the pause before the next attempt
 		c.forwardAddr()
 	}, s.logs, c.logs)
+}
+
+func TestResumingLeavesNothingBehind(t *testing.T) {
+	r, network := onLoopback(t)
+	s, rt, to := r.simple(endpoint.Local)
+	r.wantNoLeak(scaled(200), func() {
+		visitor, served := rt.open(to)
+		network.cutLinks()
+		r.wantWorking(visitor, served)
+		visitor.Close()
+		r.wantReset(served)
+	}, s.logs, rt.client.logs)
 }
 
 func TestStalledConnectionsHoldUpNobodyAndBoundedMemory(t *testing.T) {

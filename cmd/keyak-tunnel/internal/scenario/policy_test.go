@@ -15,6 +15,7 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
@@ -196,17 +197,17 @@ func TestStrangersCannotFillTheLog(t *testing.T) {
 }
 
 // rawLink returns a session on which a test can speak as a later version might.
-func (r *rig) rawLink(at endpoint.Addr) *mux.Session {
+func (r *rig) rawLink(at endpoint.Addr) *link.Link {
 	cfg := r.clientConfig(at)
 	conn := channel.Client(r.dial(at), &channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: []string{wire.Protocol}})
 	r.check(conn.Handshake())
 	r.check(conn.SetDeadline(time.Time{}))
-	session := testnet.Must(mux.Client(conn, nil))
+	l := testnet.Must(link.Start(mux.Client, conn, &cfg.Common, nil))
 	r.Cleanup(func() {
-		conn.NetConn().Close()
-		<-session.Done()
+		l.Reset()
+		l.Wait()
 	})
-	return session
+	return l
 }
 
 func TestOddRequestsCostOnlyTheirStream(t *testing.T) {
@@ -223,7 +224,7 @@ func TestOddRequestsCostOnlyTheirStream(t *testing.T) {
 				}
 			}
 		}
-		silent := testnet.Must(session.Open(r.Context()))
+		silent := testnet.Must(session.Session.Open(r.Context()))
 		r.within(request.Timeout, "dropping a silent stream", func() { testnet.WantData(r.T, silent, nil, mux.ErrReset) })
 		_, _, err := request.Send(r.Context(), session, wire.Message{Type: wire.Hello})
 		r.check(err)

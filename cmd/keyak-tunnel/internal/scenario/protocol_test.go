@@ -49,8 +49,8 @@ var eitherEnd = map[string]wire.Status{
 func TestServersAnswersToOddRequests(t *testing.T) {
 	simulate(t, func(r *rig, _ *fakeNet) {
 		session := r.rawLink(r.server(r.peer("a", anywhere)).addr)
-		r.wantAnswers(session, eitherEnd)
-		r.wantAnswers(session, map[string]wire.Status{
+		r.wantAnswers(session.Session, eitherEnd)
+		r.wantAnswers(session.Session, map[string]wire.Status{
 			"\x01\x00\x00": wire.Failed, // Connect without an address
 			"\x02\x00\x07\x04\x00\x04\x00\x00\x00\x01": wire.Failed,      // Listen without one
 			"\x03\x00\x07\x04\x00\x04\x00\x00\x00\x01": wire.Unsupported, // Incoming

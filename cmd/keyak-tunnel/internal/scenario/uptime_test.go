@@ -64,7 +64,7 @@ func TestClientStartsBeforeItsServer(t *testing.T) {
 func TestSilentLinkIsNoticedAndServiceResumes(t *testing.T) {
 	eachMode(t, func(t *testing.T, mode endpoint.Mode) {
 		simulate(t, func(r *rig, network *fakeNet) {
-			s, rt, to := r.simple(mode)
+			s, rt, to := r.simple(mode, noResume)
 			visitor, served := rt.open(to)
 			network.silence(s.addr)
 			network.freezeLinks()
@@ -81,7 +81,7 @@ func TestSilentLinkIsNoticedAndServiceResumes(t *testing.T) {
 
 func TestVisitorOnADyingLinkIsServedByTheNext(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		_, rt, to := r.simple(endpoint.Local)
+		_, rt, to := r.simple(endpoint.Local, noResume)
 		rt.client.forwardAddr()
 		network.freezeLinks()
 		rt.open(to)
@@ -122,7 +122,7 @@ func TestTwoLiveClientsWithOneKeyDoNotFight(t *testing.T) {
 
 func TestChosenPortSurvivesAReconnect(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		_, rt, to := r.simple(endpoint.Reverse)
+		_, rt, to := r.simple(endpoint.Reverse, noResume)
 		port := rt.client.forwardAddr()
 		network.freezeLinks()
 		time.Sleep(linkTimeout + time.Second)

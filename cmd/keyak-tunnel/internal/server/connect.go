@@ -15,11 +15,11 @@ import (
 
 // connect serves -L, -D and -W, which look the same from here.
 func (l *serverLink) connect(stream *mux.Stream, m wire.Message) {
-	record := l.NewConnection(l.name, endpoint.Local, socket.AddrPort(l.conn.RemoteAddr()))
+	record := l.NewConnection(l.name, endpoint.Local, socket.AddrPort(l.Conn.RemoteAddr()))
 	target, err := parseRemote(m.Address, endpoint.ParseTarget, endpoint.CheckRemote)
 	var g *grant
 	if record.Target = target; err == nil {
-		g, err = l.ledger.grant(l.Alive, l.key, connections)
+		g, err = l.grant(l.Alive, connections)
 	}
 	if err != nil {
 		record.Fail(l.Alive, err)
@@ -53,7 +53,7 @@ func (l *serverLink) connectTarget(g *grant, record *node.Connection, stream *mu
 		err = denyTarget(target) // a reload overtook the dial
 	case peer.SendProxyProtocol.AllowTarget(target, dialled):
 		// The link's address is the only one that the server can vouch for.
-		err = socket.SendProxyHeader(app, cfg.ProxyProtocolVersion, record.From, socket.AddrPort(l.conn.LocalAddr()))
+		err = socket.SendProxyHeader(app, cfg.ProxyProtocolVersion, record.From, socket.AddrPort(l.Conn.LocalAddr()))
 	}
 	return request.Confirm(stream, app, err)
 }

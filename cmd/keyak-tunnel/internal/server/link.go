@@ -18,70 +18,85 @@ import (
 // A serverLink is the server's end of a link.
 type serverLink struct {
 	*Server
-	session *mux.Session
-	conn    *channel.Conn
+	*link.Link
 	key     channel.PublicKey
-	name    string // the peer's, when the link came up
+	name    string                  // the peer's, when the link came up
+	cut     context.CancelCauseFunc // ends the link
+	over    chan struct{}           // closed when its connections have ended too
 	streams sync.WaitGroup
 	listens listenState
+
+	// The lock of the server's linkSet guards these.
+	group   *group
+	closing bool // streams takes no more from outside
 }
 
-func (s *Server) serveLink(conn *channel.Conn) {
-	state := conn.ConnectionState()
-	if state.NegotiatedProtocol != wire.Protocol {
+// serveChannel takes a client's connection to the layer that it has negotiated.
+func (s *Server) serveChannel(conn *channel.Conn) {
+	switch conn.ConnectionState().NegotiatedProtocol {
+	case wire.ResumableProtocol:
+		s.resumable.offer(conn)
+	case wire.Protocol:
+		s.serveLink(conn)
+	default:
 		s.handshakeFailed(conn.RemoteAddr(), fmt.Errorf("%w: the client is not keyak-tunnel", channel.ErrNoCommonProtocol))
 		conn.Close()
-		return
 	}
-	session, err := mux.Server(conn, link.MuxConfig(&s.ledger.config().Common, s.Log))
+}
+
+func (s *Server) serveLink(conn link.Conn) {
+	started, err := link.Start(mux.Server, conn, &s.ledger.config().Common, s.Log)
 	if err != nil {
 		s.handshakeFailed(conn.RemoteAddr(), err)
-		conn.Close()
 		return
 	}
-	defer session.Close()
-	l := &serverLink{Server: s, session: session, conn: conn, key: state.Peer}
-	g, err := s.ledger.grant(s.Linked, l.key, links)
+	defer started.Wait()
+	defer started.Reset()
+	defer started.Session.Close()
+	l := &serverLink{Server: s, Link: started, key: conn.ConnectionState().Peer, over: make(chan struct{})}
+	defer close(l.over)
+	g, err := l.grant(s.Linked, links)
 	if err != nil {
 		l.refuseLink(err)
 		return
 	}
-	l.name = g.peer.Name
-	down := s.LinkUp(l.name, conn)
-	stopCut := context.AfterFunc(g.ctx, l.reset)
-	stopDrain := context.AfterFunc(s.Serving, func() { _ = session.Shutdown(s.Linked) })
+	l.name, l.cut = g.peer.Name, g.revoke
+	report := s.LinkUp(l.name, l.Link)
+	s.links.add(l)
+	defer s.links.remove(l)
+	l.Watch(report.Event)
+	stopCut := context.AfterFunc(g.ctx, l.Reset)
+	stopDrain := context.AfterFunc(s.Serving, func() { _ = l.Session.Shutdown(s.Linked) })
 
-	link.AcceptStreams(session, l.admit)
-	<-session.Done()
+	l.AcceptStreams(l.admit)
+	l.Wait()
 	stopDrain()
 	stopCut()
-	cause := link.Failure(g.ctx, session)
+	cause := l.Failure(g.ctx)
 	g.release()
-	down(cause)
+	report.Down(cause)
+	s.links.close(l)
 	l.streams.Wait() // closing the session any sooner would drop what has arrived
 }
-
-// reset cuts the link without a goodbye.
-func (l *serverLink) reset() { l.conn.NetConn().Close() }
 
 // refuseLink gives the link's first request the reason why it cannot be used.
 func (l *serverLink) refuseLink(why error) {
 	l.Metrics.LinkFailures.WithLabelValues(link.Reason(why)).Inc()
-	l.mismatches.Log(l.Log, zap.WarnLevel, "link refused", zap.Stringer("remote", l.conn.RemoteAddr()), zap.Stringer("key", l.key), zap.Error(why))
+	l.mismatches.Log(l.Log, zap.WarnLevel, "link refused", zap.Stringer("remote", l.Conn.RemoteAddr()), zap.Stringer("key", l.key), zap.Error(why))
 	g, err := l.ledger.grant(l.Serving, l.key, surplusLinks)
 	if err != nil {
-		l.reset()
+		l.Reset()
 		return
 	}
 	defer g.release()
 	ctx, cancel := context.WithTimeout(g.ctx, request.Timeout)
 	defer cancel()
-	defer context.AfterFunc(ctx, l.reset)()
-	if stream, err := l.session.AcceptStream(ctx); err == nil {
-		_, _ = request.Read(stream) // so that the client is listening by now
+	defer context.AfterFunc(ctx, l.Reset)()
+	if stream, err := l.Session.AcceptStream(ctx); err == nil {
+		_, _ = request.Read(l.Link, stream) // so that the client is listening by now
 		request.Refuse(stream, why)
 	}
-	l.session.Close()
+	l.Session.Close()
 }
 
 // admit counts a stream before it gets a goroutine.
@@ -92,7 +107,7 @@ func (l *serverLink) admit(stream *mux.Stream) {
 		return
 	}
 	l.streams.Go(func() {
-		m, err := request.Read(stream)
+		m, err := request.Read(l.Link, stream)
 		g.release()
 		switch {
 		case err != nil:
@@ -100,6 +115,7 @@ func (l *serverLink) admit(stream *mux.Stream) {
 			request.Refuse(stream, err)
 		case m.Type == wire.Hello:
 			l.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
+			l.links.setGroup(l, m.Group)
 			_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: l.Version})
 			stream.Close()
 		case m.Type == wire.Connect:

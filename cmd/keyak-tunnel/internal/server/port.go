@@ -20,6 +20,7 @@ var (
 // A port is where a reverse forward listens.
 type port struct {
 	grant    *grant
+	link     *serverLink
 	bindings []binding     // one, or two for localhost
 	closed   chan struct{} // closed under portsMu, once the grant is released
 }
@@ -67,7 +68,7 @@ func (l *serverLink) allowedBindings(asked endpoint.Addr) []endpoint.Addr {
 
 // openPort listens on asked. With takeOver it first closes what this key holds
 // there: the holder may have vanished without a word, and its link would take
-// link_timeout to show that.
+// link_timeout to show that. A holder that is away is displaced in any case.
 func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error) {
 	addrs := l.allowedBindings(asked)
 	if len(addrs) == 0 {
@@ -79,17 +80,16 @@ func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error)
 	case holder == nil:
 	case holder.grant.key != l.key:
 		return nil, inUse(addrs[0]) // probing a Unix socket would send its holder a visitor
-	case !takeOver:
+	case !takeOver && l.links.presentLink(holder.link) != nil:
 		return nil, &heldError{inUse(addrs[0]), holder}
 	default:
-		holder.grant.revoke(errDisplaced)
-		l.closePortLocked(holder)
+		l.displace(holder)
 	}
-	g, err := l.ledger.grant(l.Serving, l.key, listeners)
+	g, err := l.grantListener()
 	if err != nil {
 		return nil, err
 	}
-	p := &port{grant: g, closed: make(chan struct{})}
+	p := &port{grant: g, link: l, closed: make(chan struct{})}
 	switch {
 	case l.Serving.Err() != nil:
 		err = errGoingAway
@@ -106,6 +106,28 @@ func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error)
 		l.ports[b.addr] = p
 	}
 	return p, nil
+}
+
+// displace closes p for another client of its key. portsMu is held.
+func (s *Server) displace(p *port) {
+	p.grant.revoke(errDisplaced)
+	s.closePortLocked(p)
+}
+
+// grantListener gives l's key one more listener. At the limit, those of its clients
+// that are away give way. portsMu is held.
+func (l *serverLink) grantListener() (*grant, error) {
+	g, err := l.ledger.grant(l.Serving, l.key, listeners)
+	for _, p := range l.ports {
+		if err == nil {
+			break
+		}
+		if p.grant.key == l.key && l.links.presentLink(p.link) == nil {
+			l.displace(p)
+			g, err = l.ledger.grant(l.Serving, l.key, listeners)
+		}
+	}
+	return g, err
 }
 
 // bind listens on the first of addrs, and on a second if it can.

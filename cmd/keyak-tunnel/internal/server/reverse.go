@@ -24,6 +24,7 @@ var errLinkClosing = wire.Refuse(wire.GoingAway, "the link is closing")
 
 // listenFor keeps a port open for as long as the client keeps stream open.
 func (l *serverLink) listenFor(stream *mux.Stream, m wire.Message) {
+	defer l.Discount()()
 	err := l.listens.claim(m.Listener)
 	if err == nil {
 		err = l.serveListen(stream, m)
@@ -60,14 +61,14 @@ func (l *serverLink) serveListen(stream *mux.Stream, m wire.Message) error {
 	for _, b := range p.bindings {
 		l.streams.Go(func() {
 			l.Accept(b, func(visitor net.Conn) {
-				l.streams.Go(func() { l.forwardVisitor(visitor, b, m.Listener) })
+				l.links.goOnLeastBusy(l, func(chosen *serverLink) { chosen.forwardVisitor(visitor, p, b, m.Listener) })
 			})
 		})
 	}
 
 	select {
 	case <-p.grant.ctx.Done():
-	case <-l.session.Draining(): // no visitor can be taken to this client
+	case <-l.Session.Draining(): // no visitor can be taken to this client
 		p.grant.revoke(errLinkClosing)
 	}
 	cause := context.Cause(p.grant.ctx)
@@ -105,7 +106,7 @@ func (l *serverLink) logRefusal(m wire.Message, addr endpoint.Addr, err error) {
 }
 
 // awaitPort opens a port. If the same key holds addr and m asks to stand by, it
-// waits up to standByLimit for the holder to go.
+// waits up to standByLimit for the holder to go, or to go away.
 func (l *serverLink) awaitPort(stream *mux.Stream, addr endpoint.Addr, m wire.Message) (*port, error) {
 	p, err := l.openPort(addr, m.TakeOver)
 	held, isHeld := errors.AsType[*heldError](err)
@@ -120,12 +121,15 @@ func (l *serverLink) awaitPort(stream *mux.Stream, addr endpoint.Addr, m wire.Me
 	ctx, cancel := context.WithTimeout(g.ctx, standByLimit)
 	defer cancel()
 	for isHeld {
-		select {
-		case <-held.holder.closed:
-		case <-stream.Context().Done():
-			return nil, err
-		case <-ctx.Done():
-			return nil, err
+		if present := l.links.presentLink(held.holder.link); present != nil {
+			select {
+			case <-held.holder.closed:
+			case <-present.Gone():
+			case <-stream.Context().Done():
+				return nil, err
+			case <-ctx.Done():
+				return nil, err
+			}
 		}
 		p, err = l.openPort(addr, false)
 		held, isHeld = errors.AsType[*heldError](err)
@@ -135,10 +139,10 @@ func (l *serverLink) awaitPort(stream *mux.Stream, addr endpoint.Addr, m wire.Me
 
 // forwardVisitor takes a visitor to the client. The connection outlives the port, but
 // not the rule that allowed the port.
-func (l *serverLink) forwardVisitor(visitor net.Conn, b binding, listener uint32) {
+func (l *serverLink) forwardVisitor(visitor net.Conn, p *port, b binding, listener uint32) {
 	record := l.NewConnection(l.name, endpoint.Reverse, socket.AddrPort(visitor.RemoteAddr()))
 	record.Listen = b.addr
-	g, err := l.ledger.grant(l.Alive, l.key, connections)
+	g, err := l.grant(l.Alive, connections)
 	if err != nil {
 		record.Fail(l.Alive, err)
 		visitor.Close()
@@ -148,9 +152,18 @@ func (l *serverLink) forwardVisitor(visitor net.Conn, b binding, listener uint32
 	if record.Peer = g.peer.Name; g.require(mayListen(b.asked)) == nil {
 		g.revoke(errRuleWithdrawn)
 	}
-	stream, _, err := request.Send(g.ctx, l.session, wire.Message{
+	// Nobody should wait for a client that is away once another has taken its place.
+	stopWatching := context.AfterFunc(p.grant.ctx, func() {
+		if errors.Is(context.Cause(p.grant.ctx), errDisplaced) && l.Away() {
+			g.revoke(errDisplaced)
+		}
+	})
+	early := request.NewEarly(visitor)
+	stream, err := early.Send(g.ctx, l.Link, wire.Message{
 		Type: wire.Incoming, Listener: listener, Source: record.From, Destination: socket.AddrPort(visitor.LocalAddr()),
 	})
+	stopWatching()
+	record.SentEarly = early.Finish()
 	if errors.Is(err, mux.ErrGoingAway) {
 		err = errLinkClosing
 	}

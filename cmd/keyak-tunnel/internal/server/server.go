@@ -19,14 +19,15 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
 // A Server accepts links from its peers, and does what their rules allow.
 type Server struct {
 	*node.Node
 	ledger    ledger
+	links     linkSet
 	listeners []net.Listener
+	resumable *channelQueue // of the connections that run keyak-tunnel/2
 	addrs     []endpoint.Addr
 
 	// Each is throttled by itself, so that scanners cannot drown the line that
@@ -46,6 +47,8 @@ func Start(cfg *config.Server, env node.Env) (*Server, error) {
 		unknownKeys: node.NewThrottle(), mismatches: node.NewThrottle(), strangers: node.NewThrottle(),
 	}
 	s.ledger.init(cfg)
+	s.links.init()
+	s.listenForResumable()
 	err := s.listen(cfg.Listen)
 	if err == nil {
 		err = s.StartAdmin(cfg.Admin, s.Ready)
@@ -58,13 +61,15 @@ func Start(cfg *config.Server, env node.Env) (*Server, error) {
 		s.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
 	}
 	for _, ln := range s.listeners {
-		s.Work.Go(func() {
-			s.Accept(ln, func(conn net.Conn) {
-				s.Work.Go(func() { s.serveLink(conn.(*channel.Conn)) })
-			})
-		})
+		s.acceptClients(ln, func(conn net.Conn) { s.serveChannel(conn.(*channel.Conn)) })
 	}
 	return s, nil
+}
+
+func (s *Server) acceptClients(ln net.Listener, serve func(net.Conn)) {
+	s.Work.Go(func() {
+		s.Accept(ln, func(conn net.Conn) { s.Work.Go(func() { serve(conn) }) })
+	})
 }
 
 func (s *Server) listen(addrs []endpoint.Addr) error {
@@ -102,12 +107,14 @@ func (s *Server) Reload(cfg *config.Server) error {
 }
 
 // Shutdown takes no more links or connections, and returns when the open ones
-// have finished or have been cut at the end of drain_timeout.
+// have finished or have been cut at the end of drain_timeout. No link can come
+// back after this, so those that are away, or go away, end at once.
 func (s *Server) Shutdown() {
 	s.StopServing(node.ErrStopping)
 	for _, ln := range s.listeners {
 		ln.Close()
 	}
+	s.resumable.Close()
 	s.Drain(s.ledger.config().DrainTimeout)
 }
 
@@ -116,7 +123,7 @@ var errUnknownKey = errors.New("no peer has this key")
 func (s *Server) channelConfig() *channel.Config {
 	cfg := s.ledger.config()
 	return &channel.Config{
-		Key: cfg.Key, OldKeys: cfg.OldKeys, PSK: cfg.PSK, NextProtos: []string{wire.Protocol},
+		Key: cfg.Key, OldKeys: cfg.OldKeys, PSK: cfg.PSK, NextProtos: link.Protocols(&cfg.Common),
 		VerifyPeer: func(key channel.PublicKey) error {
 			if s.ledger.config().Peers[key] == nil {
 				return errUnknownKey

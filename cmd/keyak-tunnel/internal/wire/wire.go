@@ -12,8 +12,15 @@ import (
 	"unicode"
 )
 
-// Protocol names this version in the handshake's application protocols.
-const Protocol = "keyak-tunnel/1"
+// The versions, as the handshake's application protocols name them. Their messages
+// are the same, but the second has package resume between the channel and the streams.
+const (
+	Protocol          = "keyak-tunnel/1"
+	ResumableProtocol = "keyak-tunnel/2"
+)
+
+// A Group is a random name that one client gives all of its links.
+type Group [16]byte
 
 const (
 	headerSize = 3 // of a message and of a field: a code and a length
@@ -50,6 +57,7 @@ const (
 	tagTakeOver    = 7
 	tagStandBy     = 8
 	tagTime        = 9
+	tagGroup       = 10
 
 	critical = 0x80
 )
@@ -67,6 +75,7 @@ type Message struct {
 	TakeOver    bool   // displace another link of the same key
 	StandBy     bool   // wait for another link of the same key to give the address up
 	Time        uint32 // the sender's clock for datagrams, in milliseconds
+	Group       Group
 }
 
 // Errors that Read returns for bytes that arrived but cannot be used.
@@ -108,6 +117,9 @@ func Write(w io.Writer, m Message) error {
 	}
 	if m.Time != 0 {
 		add(tagTime, binary.BigEndian.AppendUint32(nil, m.Time))
+	}
+	if m.Group != (Group{}) {
+		add(tagGroup, m.Group[:])
 	}
 	size := len(b) - headerSize
 	if size > maxBody {
@@ -201,6 +213,9 @@ func (m *Message) set(tag byte, v []byte) bool {
 			return false
 		}
 		m.Time = binary.BigEndian.Uint32(v)
+	case tagGroup:
+		copy(m.Group[:], v)
+		return len(v) == len(m.Group)
 	}
 	return true
 }

@@ -1,0 +1,114 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/mux"
+	"github.com/keyaknet/keyaknet/resume"
+)
+
+// A redialler gives one link of keyak-tunnel/2 its connections.
+//
+// It tries the link's own address first, and then the other servers: one may be the
+// same process by another way, and else it shows that new visitors have somewhere to
+// go. What those others say is no evidence about the link's own server.
+type redialler struct {
+	dialler
+	home   endpoint.Addr
+	secure channel.Config // the link's keys, whatever a reload has made of them
+	first  atomic.Pointer[channel.Conn]
+	link   atomic.Pointer[link.Link] // nil until it has started
+
+	mu sync.Mutex
+	// tried are the other servers that have answered since home last failed. If they
+	// answered each attempt, package resume would take the link for lost.
+	tried []endpoint.Addr
+}
+
+// startResumable starts a link on conn, which leads to server.
+func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server endpoint.Addr, conn *channel.Conn) (*link.Link, error) {
+	r := &redialler{dialler: d, home: server, secure: channel.Config{
+		Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol},
+	}}
+	r.first.Store(conn)
+	resumable, err := resume.Dial(ctx, r.dial, link.ResumeConfig(&cfg.Common, r.notify))
+	if err != nil {
+		_ = conn.Reset()
+		return nil, err
+	}
+	l, err := link.Start(mux.Client, resumable, &cfg.Common, d.env.Log)
+	r.link.Store(l)
+	return l, err
+}
+
+func (r *redialler) notify(_ *resume.Conn, e resume.Event) {
+	if e.Kind == resume.Back || e.Kind == resume.Rekeyed {
+		r.forgetTried()
+	}
+	if l := r.link.Load(); l != nil {
+		l.Notify(e)
+	}
+}
+
+func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
+	if conn := r.first.Swap(nil); conn != nil {
+		return conn, nil
+	}
+	cfg := r.config()
+	ctx, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
+	defer cancel()
+	conn, errs := socket.Race(ctx, r.candidates(cfg), serverStagger,
+		func(ctx context.Context, server endpoint.Addr) (*channel.Conn, error) {
+			conn, err := r.connect(ctx, cfg, server, r.secure)
+			if err == nil && server != r.home {
+				r.markTried(server)
+			}
+			return conn, err
+		}, func(loser *channel.Conn) { _ = loser.Reset() })
+	if errs == nil {
+		return conn, nil
+	}
+	if !errors.Is(ctx.Err(), context.Canceled) { // else home has not had its time
+		r.forgetTried()
+	}
+	err := errs[0]
+	if !errors.Is(err, channel.ErrRefused) && (link.Reason(err) == link.ReasonKeys || errors.Is(err, channel.ErrNoCommonProtocol)) {
+		err = fmt.Errorf("%w: %w", resume.ErrSessionLost, err)
+	}
+	return nil, err
+}
+
+func (r *redialler) candidates(cfg *config.Client) []endpoint.Addr {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	servers := []endpoint.Addr{r.home}
+	for _, server := range cfg.Servers {
+		if server != r.home && !slices.Contains(r.tried, server) {
+			servers = append(servers, server)
+		}
+	}
+	return servers
+}
+
+func (r *redialler) markTried(server endpoint.Addr) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.tried = append(r.tried, server)
+}
+
+func (r *redialler) forgetTried() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.tried = nil
+}

@@ -1,0 +1,153 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/resume"
+)
+
+// evictionWait is how long an evicted link's connections get to free their places.
+const evictionWait = 3 * time.Second
+
+var errEvicted = errors.New("it was away, and another client with the same key needed its place")
+
+// A linkSet holds a server's links, and knows which of them are one client's.
+type linkSet struct {
+	mu     sync.Mutex // guards the rest; it is taken before a link's own locks
+	byConn map[link.Conn]*serverLink
+	byKey  map[channel.PublicKey][]*serverLink
+}
+
+// A group is the links of one client.
+type group struct {
+	name  wire.Group // zero for a link that has given none, and is alone
+	links []*serverLink
+}
+
+func (s *linkSet) init() {
+	s.byConn, s.byKey = make(map[link.Conn]*serverLink), make(map[channel.PublicKey][]*serverLink)
+}
+
+func (s *linkSet) add(l *serverLink) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.byConn[l.Conn], s.byKey[l.key] = l, append(s.byKey[l.key], l)
+	l.group = &group{links: []*serverLink{l}}
+}
+
+// close keeps further visitors from l.
+func (s *linkSet) close(l *serverLink) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l.closing, l.group.links = true, without(l.group.links, l)
+}
+
+func (s *linkSet) remove(l *serverLink) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.byConn, l.Conn)
+	if s.byKey[l.key] = without(s.byKey[l.key], l); len(s.byKey[l.key]) == 0 {
+		delete(s.byKey, l.key)
+	}
+}
+
+func without(links []*serverLink, l *serverLink) []*serverLink {
+	return slices.DeleteFunc(links, func(other *serverLink) bool { return other == l })
+}
+
+// notify passes an event on to its link.
+func (s *linkSet) notify(conn *resume.Conn, e resume.Event) {
+	s.mu.Lock()
+	l := s.byConn[conn]
+	s.mu.Unlock()
+	if l != nil {
+		l.Notify(e)
+	}
+}
+
+// setGroup puts l with the links of its key that have given the same name. Only a
+// link's first name counts.
+func (s *linkSet) setGroup(l *serverLink, name wire.Group) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if name == (wire.Group{}) || l.group.name != (wire.Group{}) || l.closing {
+		return
+	}
+	for _, other := range s.byKey[l.key] {
+		if g := other.group; g.name == name {
+			l.group, g.links = g, append(g.links, l)
+			return
+		}
+	}
+	l.group.name = name
+}
+
+// goOnLeastBusy runs f among the streams of the link of l's client that should take
+// the next visitor. The caller is among those of l.
+func (s *linkSet) goOnLeastBusy(l *serverLink, f func(*serverLink)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(l.group.links) > 1 {
+		l = cmp.Or(link.LeastBusy(l.group.links, (*serverLink).usable), l)
+	}
+	l.streams.Go(func() { f(l) })
+}
+
+func (l *serverLink) usable() bool { return l.Session.Err() == nil && !l.Draining() && !l.Away() }
+
+// presentLink returns a link of l's client that is not away, if there is one.
+func (s *linkSet) presentLink(l *serverLink) *serverLink {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, member := range l.group.links {
+		if member.AwaySince().IsZero() {
+			return member
+		}
+	}
+	return nil
+}
+
+// longestAway returns the link that should give l a unit of r, if there is one: of
+// another client with its key, and away.
+func (s *linkSet) longestAway(l *serverLink, r resource) (victim *serverLink) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var earliest time.Time
+	for _, other := range s.byKey[l.key] {
+		since := other.AwaySince()
+		holds := r == links && !other.closing || r == connections && (other.closing || other.NumConnections() > 0)
+		if holds && other.group != l.group && !since.IsZero() && (victim == nil || since.Before(earliest)) {
+			victim, earliest = other, since
+		}
+	}
+	return victim
+}
+
+// grant gives l's key one more link or connection. At the limit, links that are away
+// give way to one that is not: they may be all that is left of a restarted client.
+func (l *serverLink) grant(ctx context.Context, r resource) (*grant, error) {
+	for {
+		g, err := l.ledger.grant(ctx, l.key, r)
+		if err == nil || link.Reason(err) != link.ReasonLimit || l.Away() {
+			return g, err
+		}
+		victim := l.links.longestAway(l, r)
+		if victim == nil {
+			return nil, err
+		}
+		victim.cut(errEvicted)
+		select {
+		case <-victim.over:
+		case <-time.After(evictionWait):
+			return l.ledger.grant(ctx, l.key, r)
+		}
+	}
+}
