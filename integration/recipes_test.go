@@ -144,6 +144,9 @@ func TestRecipeForAContainer(t *testing.T) {
 	r.check(os.Chown(r.write(mount+"server.key", r.read(r.dir+"/server.key")), unprivileged, 0))
 	server := r.start(inContainer(r.find(`docker run .* keyak-tunnel (.*)`) + " --log-format json"))
 	visitor, served := r.connect(r.client(server.address(), "-L", "0:"+target.Addr().String()).forwardAddr(), target)
+	if got := r.output(inContainer(r.find(`docker exec tunnel /keyak-tunnel (.*)`))); !strings.Contains(got, target.Addr().String()) {
+		t.Errorf("status does not show the connection:\n%s", got)
+	}
 
 	withoutPeer, _, _ := strings.Cut(settings, "[[peer]]")
 	save(withoutPeer)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"os"
 	"sync/atomic"
 	"time"
@@ -79,7 +78,11 @@ func (r *reloader[C]) apply(cfg C, err error) reloadResult {
 	r.failure.Store(nil)
 	r.log.adopt(cfg.Shared())
 	r.setWatch(cfg)
-	return reloadResult{warnings: cfg.Shared().Warnings}
+	var warnings []string
+	for _, key := range r.TakeUnapplied() {
+		warnings = append(warnings, key+" has changed, which needs a restart")
+	}
+	return reloadResult{warnings: append(warnings, cfg.Shared().Warnings...)}
 }
 
 // Reload implements [control.Process].
@@ -92,14 +95,9 @@ func (r *reloader[C]) Reload() (warnings []string, err error) {
 
 // Status implements [control.Process].
 func (r *reloader[C]) Status() *control.Status {
-	status := &control.Status{Version: version()}
+	status := r.service.Status()
 	if err := r.failure.Load(); err != nil {
 		status.ReloadError = (*err).Error()
 	}
 	return status
-}
-
-// Drop implements [control.Process].
-func (r *reloader[C]) Drop(string) (links int, err error) {
-	return 0, errors.New("this build cannot drop a peer")
 }

@@ -29,6 +29,9 @@ const startGrace = time.Second
 type service[C settings] interface {
 	Reload(C) error
 	ReloadFailed(error)
+	TakeUnapplied() (keys []string)
+	Status() *control.Status
+	Drop(peer string) (links int, err error)
 	Shutdown()
 }
 

@@ -24,7 +24,13 @@ const (
 // take connections, if it cannot.
 func Serve(ln net.Listener, m *Metrics, ready func() error, log *zap.Logger) (stop func()) {
 	routes := http.NewServeMux()
-	routes.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
+	metrics := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+	routes.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
+		if m.Refresh != nil {
+			m.Refresh()
+		}
+		metrics.ServeHTTP(w, r)
+	})
 	routes.Handle("GET /healthz", check(func() error { return nil }))
 	routes.Handle("GET /readyz", check(ready))
 	errorLog, _ := zap.NewStdLogAt(log, zap.DebugLevel) // fails only for an unknown level

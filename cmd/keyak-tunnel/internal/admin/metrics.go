@@ -24,6 +24,9 @@ type Metrics struct {
 	Bytes            *prometheus.CounterVec
 	Reloads          *prometheus.CounterVec
 
+	// Refresh, if it is set, brings the figures up to date before they are served.
+	Refresh func()
+
 	registry *prometheus.Registry
 }
 
@@ -49,7 +52,7 @@ func NewMetrics(version string) *Metrics {
 		Listeners:        gauge("reverse_listeners", "Reverse forwards that are listening.", "peer"),
 		Connections:      gauge("connections", "Forwarded connections that are open.", "peer", "mode"),
 		ConnectionsTotal: counter("connections_total", "Connections that have ended or were refused.", "peer", "mode", "end"),
-		Bytes:            counter("bytes_total", "Bytes of the connections that have ended, into the tunnel (sent) or out of it (received).", "peer", "direction"),
+		Bytes:            counter("bytes_total", "Bytes that connections have carried, into the tunnel (sent) or out of it (received).", "peer", "direction"),
 		Reloads:          counter("reloads_total", "Reloads of the configuration.", "result"),
 		registry:         registry,
 	}

@@ -71,6 +71,9 @@ func Start(start func(net.Conn, *mux.Config) (*mux.Session, error), conn Conn, c
 	return l, nil
 }
 
+// Age is the time since the link came up.
+func (l *Link) Age() time.Duration { return time.Since(l.began) }
+
 // Resumable reports whether the link runs keyak-tunnel/2.
 func (l *Link) Resumable() bool { return l.resumable != nil }
 

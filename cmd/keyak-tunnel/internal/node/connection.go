@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
@@ -34,6 +35,8 @@ type Connection struct {
 	Dialled netip.Addr
 
 	SentEarly int64 // behind the request, before the relay
+
+	listing
 }
 
 // NewConnection starts the record of a connection.
@@ -45,6 +48,7 @@ func (n *Node) NewConnection(peer string, mode endpoint.Mode, from netip.AddrPor
 func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream) {
 	open := c.node.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
 	open.Inc()
+	c.Track(stream)
 	result := relay.Run(ctx, app, stream)
 	open.Dec()
 	c.Report(zap.InfoLevel, "connection", result)
@@ -67,8 +71,8 @@ func (c *Connection) Report(level zapcore.Level, message string, r relay.Result)
 	m := c.node.Metrics
 	r.Sent += c.SentEarly
 	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
-	m.Bytes.WithLabelValues(c.Peer, "sent").Add(float64(r.Sent))
-	m.Bytes.WithLabelValues(c.Peer, "received").Add(float64(r.Received))
+	c.node.open.remove(c)
+	c.meter(control.Bytes{Sent: r.Sent, Received: r.Received})
 	peer := zap.String("peer", c.Peer)
 	if c.Peer == "" { // a client's visitor that never got as far as a link
 		peer = zap.Skip()
@@ -79,11 +83,13 @@ func (c *Connection) Report(level zapcore.Level, message string, r relay.Result)
 		zap.String("end", string(r.End)), zap.Error(r.Err))
 }
 
-// Known is a field that is left out while its value is zero.
-func Known[T interface {
+type printable interface {
 	comparable
 	String() string
-}](key string, value T) zap.Field {
+}
+
+// Known is a field that is left out while its value is zero.
+func Known[T printable](key string, value T) zap.Field {
 	var zero T
 	if value == zero {
 		return zap.Skip()

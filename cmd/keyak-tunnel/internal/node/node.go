@@ -55,6 +55,9 @@ type Node struct {
 	cutConnections, cutLinks context.CancelCauseFunc
 	stopAdmin                func()
 	stalls, rekeyFailures    *Throttle
+	began                    time.Time
+	open                     openList
+	unapplied                []string // see TakeUnapplied; reloads do not overlap
 }
 
 // New returns a node that is serving.
@@ -62,6 +65,7 @@ func New(env Env) *Node {
 	env.Log = cmp.Or(env.Log, zap.NewNop())
 	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
 	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle(), rekeyFailures: NewThrottle()}
+	n.began, n.Metrics.Refresh = time.Now(), n.open.meter
 	if env.DroppedLogLines != nil {
 		n.Metrics.CountDroppedLogLines(env.DroppedLogLines)
 	}
@@ -109,6 +113,7 @@ func (n *Node) Drain(limit time.Duration) {
 // Reloaded reports a reload that took effect.
 func (n *Node) Reloaded(old, cfg *config.Common) {
 	n.NeedsRestart("admin", old.Admin != cfg.Admin)
+	n.NeedsRestart("control", old.Control != cfg.Control)
 	n.NeedsRestart("log_format", old.LogJSON != cfg.LogJSON)
 	n.Metrics.Reloads.WithLabelValues("ok").Inc()
 	n.Log.Info("reloaded")
@@ -118,7 +123,14 @@ func (n *Node) Reloaded(old, cfg *config.Common) {
 func (n *Node) NeedsRestart(key string, changed bool) {
 	if changed {
 		n.Log.Warn("a changed setting needs a restart", zap.String("key", key))
+		n.unapplied = append(n.unapplied, key)
 	}
+}
+
+// TakeUnapplied returns the keys that NeedsRestart has warned of since the last call.
+func (n *Node) TakeUnapplied() (keys []string) {
+	keys, n.unapplied = n.unapplied, nil
+	return keys
 }
 
 // ReloadFailed reports a reload that changed nothing, because of err.

@@ -126,17 +126,41 @@ func (l *ledger) replace(cfg *config.Server) (old *config.Server) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	old = l.current.Swap(cfg)
-	// Links go last, so that their connections can report the real cause.
+	l.revoke(func(g *grant) error {
+		switch peer := cfg.Peers[g.key]; {
+		case peer == nil:
+			return errPeerRemoved
+		case g.allowed != nil && !g.allowed(peer):
+			return errRuleWithdrawn
+		}
+		return nil
+	})
+	return old
+}
+
+// revokeAll revokes all that the peer with key holds.
+func (l *ledger) revokeAll(key channel.PublicKey, cause error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.revoke(func(g *grant) error {
+		if g.key == key {
+			return cause
+		}
+		return nil
+	})
+}
+
+// revoke revokes each grant for which why has a cause. Links go last, so that their
+// connections can report that cause. l.mu is held.
+func (l *ledger) revoke(why func(*grant) error) {
 	for _, linksNow := range []bool{false, true} {
 		for g := range l.grants {
-			switch peer := cfg.Peers[g.key]; {
-			case (g.resource == links) != linksNow:
-			case peer == nil:
-				g.revoke(errPeerRemoved)
-			case g.allowed != nil && !g.allowed(peer):
-				g.revoke(errRuleWithdrawn)
+			if (g.resource == links) != linksNow {
+				continue
+			}
+			if cause := why(g); cause != nil {
+				g.revoke(cause)
 			}
 		}
 	}
-	return old
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -25,6 +26,7 @@ type serverLink struct {
 	over    chan struct{}           // closed when its connections have ended too
 	streams sync.WaitGroup
 	listens listenState
+	version atomic.Pointer[string] // the client's, once it has said hello
 
 	// The lock of the server's linkSet guards these.
 	group   *group
@@ -115,6 +117,8 @@ func (l *serverLink) admit(stream *mux.Stream) {
 			request.Refuse(stream, err)
 		case m.Type == wire.Hello:
 			l.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
+			version := m.Text
+			l.version.Store(&version)
 			l.links.setGroup(l, m.Group)
 			_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: l.Version})
 			stream.Close()

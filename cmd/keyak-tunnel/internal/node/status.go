@@ -1,0 +1,72 @@
+package node
+
+import (
+	"errors"
+	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+)
+
+// ErrDropped is the cause with which the drop command ends links and connections.
+var ErrDropped = errors.New("the peer was dropped through the control socket")
+
+// DropWait is how long the drop command waits for the links that it has cut to be over.
+const DropWait = 3 * time.Second
+
+// NewStatus returns what both roles know of themselves. notReady comes from Ready.
+func (n *Node) NewStatus(role string, key channel.PublicKey, notReady error) *control.Status {
+	s := &control.Status{
+		Role: role, Version: n.Version, Key: key.String(), Uptime: control.Since(n.began),
+		Ready: notReady == nil, Connections: n.open.status(),
+	}
+	if notReady != nil {
+		s.Problem = notReady.Error()
+	}
+	return s
+}
+
+// LinkStatus describes l. version is the other end's. leaving says that this end
+// gives l nothing new.
+func LinkStatus(l *link.Link, peer, version string, leaving bool) control.Link {
+	remote := l.Conn.RemoteAddr()
+	s := control.Link{
+		Peer: peer, Address: remote.String(), Carrier: remote.Network(),
+		Protocol: l.Conn.ConnectionState().NegotiatedProtocol, Version: version, State: control.LinkUp,
+		Age: control.InSeconds(l.Age()), RoundTrip: control.InSeconds(l.Session.RoundTrip()), Bytes: readCounter(l.Session),
+	}
+	if since := l.AwaySince(); !since.IsZero() {
+		s.State, s.Away = control.LinkAway, control.Since(since)
+	} else if leaving || l.Draining() {
+		s.State = control.LinkDraining
+	}
+	return s
+}
+
+// ForwardStatus describes an open forward. target is zero if this end does not know it.
+func ForwardStatus(mode endpoint.Mode, listen, target endpoint.Addr) control.Forward {
+	return control.Forward{Mode: mode.String(), Network: network(listen, target), Listen: bare(listen), Target: bare(target), Open: true}
+}
+
+func network(listen, target endpoint.Addr) string {
+	if listen.UDP || target.UDP {
+		return control.UDP
+	}
+	return control.TCP
+}
+
+func bare(a endpoint.Addr) string {
+	a.UDP = false
+	return text(a)
+}
+
+// text is empty for a zero value.
+func text[T printable](value T) string {
+	var zero T
+	if value == zero {
+		return ""
+	}
+	return value.String()
+}
