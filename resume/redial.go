@@ -173,7 +173,10 @@ func (r *redialer) attemptFailed(c *Conn, err error) {
 	case s.refusedSince.IsZero() && (closed || otherServer):
 		s.refusedSince = now
 	}
-	if !s.refusedSince.IsZero() || closed && now.Sub(c.absence.closedAt) < c.cfg.Grace {
+	// The server may be counting its grace although this end saw no close: a proxy
+	// that stops can damage the last record, and this end then closes the link itself.
+	justRefused := !isUnreachable(err) && now.Sub(c.absence.since) < c.cfg.Grace
+	if justRefused || !s.refusedSince.IsZero() || closed && now.Sub(c.absence.closedAt) < c.cfg.Grace {
 		pause = min(pause, c.cfg.Grace/attemptsInGrace)
 	}
 	if next := now.Add(pause); next.Before(r.due) {
