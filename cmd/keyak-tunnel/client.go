@@ -103,7 +103,7 @@ The exit code is 0 only if every server accepts this key.`,
 		Example: `  keyak-tunnel ping --server example.com:7400 --server-key SERVER_KEY --key client.key
   keyak-tunnel ping --config client.toml`,
 	}
-	source := addFlags(cmd, only(config.ClientOptions(), "key", "psk", "server", "server_key", "proxy", "connect_timeout"))
+	source := addFlags(cmd, only(config.ClientOptions(), "key", "psk", "server", "server_key", "tls_ca", "header", "proxy", "connect_timeout"))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		cfg, err := config.LoadClient(*source)
 		if err != nil {

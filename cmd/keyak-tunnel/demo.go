@@ -179,7 +179,7 @@ func demoConfigs(web string) (*config.Server, *config.Client, error) {
 	const limit = 8
 	peer := &config.Peer{Name: "demo", Key: clientKey.Public(), Allow: policy.Rules{rule}, MaxConnections: limit, MaxLinks: limit}
 	server := &config.Server{
-		Common: common(serverKey), Listen: []endpoint.Addr{forward.Listen},
+		Common: common(serverKey), Listen: []endpoint.LinkAddr{{Addr: forward.Listen}},
 		Peers: map[channel.PublicKey]*config.Peer{peer.Key: peer},
 	}
 	client := &config.Client{

@@ -58,7 +58,7 @@ func newDialler(cfg *config.Client, env node.Env) dialler {
 // A dialled link is up, and has no owner yet.
 type dialled struct {
 	*link.Link
-	server  endpoint.Addr
+	server  endpoint.LinkAddr
 	version string // the server's, if it was asked
 }
 
@@ -71,7 +71,7 @@ func (d *dialled) discard() {
 // dialAny returns a link to the first of the servers that gives one.
 func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError) {
 	l, errs := socket.Race(ctx, d.config().Servers, serverStagger,
-		func(ctx context.Context, server endpoint.Addr) (*dialled, error) {
+		func(ctx context.Context, server endpoint.LinkAddr) (*dialled, error) {
 			return d.dialServer(ctx, server, greet)
 		}, (*dialled).discard)
 	if errs != nil {
@@ -82,7 +82,7 @@ func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError)
 
 // dialServer makes a link. With greet, it spends a round trip on learning that
 // the server will serve it.
-func (d dialler) dialServer(ctx context.Context, server endpoint.Addr, greet bool) (*dialled, error) {
+func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet bool) (*dialled, error) {
 	cfg := d.config()
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
@@ -111,8 +111,8 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.Addr, greet boo
 }
 
 // connect makes a secure connection, with the keys and protocols in secure.
-func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoint.Addr, secure channel.Config) (*channel.Conn, error) {
-	transport, err := d.dialTransport(ctx, cfg, server)
+func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr, secure channel.Config) (*channel.Conn, error) {
+	transport, err := link.DialCarrier(ctx, cfg, d.env.Network, server)
 	if err != nil {
 		return nil, err
 	}
@@ -127,13 +127,6 @@ func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoin
 		return nil, err
 	}
 	return conn, nil
-}
-
-func (d dialler) dialTransport(ctx context.Context, cfg *config.Client, server endpoint.Addr) (net.Conn, error) {
-	if cfg.Proxy != nil {
-		return cfg.Proxy.Dial(ctx, d.env.Network, server)
-	}
-	return d.env.Network.Dial(ctx, server, socket.Plain)
 }
 
 func (d dialler) greet(ctx context.Context, l *dialled) error {

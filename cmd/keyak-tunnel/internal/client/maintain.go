@@ -93,7 +93,7 @@ func (c *Client) maintainMoreLinks() {
 }
 
 // addLinks makes n links to server at once, and returns one of their errors.
-func (c *Client) addLinks(server endpoint.Addr, n int) error {
+func (c *Client) addLinks(server endpoint.LinkAddr, n int) error {
 	errs := make([]error, n)
 	var dials sync.WaitGroup
 	for i := range errs {

@@ -21,7 +21,7 @@ type Pong struct {
 
 // Ping makes a link to server, times it and closes it. Its error is a
 // [*LinkError].
-func Ping(ctx context.Context, cfg *config.Client, env node.Env, server endpoint.Addr) (Pong, error) {
+func Ping(ctx context.Context, cfg *config.Client, env node.Env, server endpoint.LinkAddr) (Pong, error) {
 	began := time.Now()
 	d, err := newDialler(cfg, node.New(env).Env).dialServer(ctx, server, true)
 	if err != nil {

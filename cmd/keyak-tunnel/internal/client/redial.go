@@ -25,7 +25,7 @@ import (
 // go. What those others say is no evidence about the link's own server.
 type redialler struct {
 	dialler
-	home   endpoint.Addr
+	home   endpoint.LinkAddr
 	secure channel.Config // the link's keys, whatever a reload has made of them
 	first  atomic.Pointer[channel.Conn]
 	link   atomic.Pointer[link.Link] // nil until it has started
@@ -33,11 +33,11 @@ type redialler struct {
 	mu sync.Mutex
 	// tried are the other servers that have answered since home last failed. If they
 	// answered each attempt, package resume would take the link for lost.
-	tried []endpoint.Addr
+	tried []endpoint.LinkAddr
 }
 
 // startResumable starts a link on conn, which leads to server.
-func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server endpoint.Addr, conn *channel.Conn) (*link.Link, error) {
+func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr, conn *channel.Conn) (*link.Link, error) {
 	r := &redialler{dialler: d, home: server, secure: channel.Config{
 		Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol},
 	}}
@@ -69,7 +69,7 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
 	conn, errs := socket.Race(ctx, r.candidates(cfg), serverStagger,
-		func(ctx context.Context, server endpoint.Addr) (*channel.Conn, error) {
+		func(ctx context.Context, server endpoint.LinkAddr) (*channel.Conn, error) {
 			conn, err := r.connect(ctx, cfg, server, r.secure)
 			if err == nil && server != r.home {
 				r.markTried(server)
@@ -89,10 +89,10 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 	return nil, err
 }
 
-func (r *redialler) candidates(cfg *config.Client) []endpoint.Addr {
+func (r *redialler) candidates(cfg *config.Client) []endpoint.LinkAddr {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	servers := []endpoint.Addr{r.home}
+	servers := []endpoint.LinkAddr{r.home}
 	for _, server := range cfg.Servers {
 		if server != r.home && !slices.Contains(r.tried, server) {
 			servers = append(servers, server)
@@ -101,7 +101,7 @@ func (r *redialler) candidates(cfg *config.Client) []endpoint.Addr {
 	return servers
 }
 
-func (r *redialler) markTried(server endpoint.Addr) {
+func (r *redialler) markTried(server endpoint.LinkAddr) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.tried = append(r.tried, server)

@@ -14,13 +14,14 @@ import (
 const maxLinks = 64
 
 func (c *Client) bindings() []binding {
-	return append(c.keyBindings(), []binding{
-		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`; further ones are fallbacks"},
-			onto(&c.Servers, func(v value) (endpoint.Addr, error) { return v.addr(endpoint.ParseTarget) })},
+	return slices.Concat(c.keyBindings(), []binding{
+		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`, or its ws:// or wss:// URL; further ones are fallbacks"},
+			onto(&c.Servers, linkAddr(endpoint.ParseServerURL, endpoint.ParseTarget))},
 		{Option{Key: "server_key", List: true, required: true, Usage: "accept a server with this public `KEY`"},
 			onto(&c.ServerKeys, func(v value) (channel.PublicKey, error) { return c.publicKey(v) })},
-		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http:// or socks5://)"},
-			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text, nil) })},
+	}, c.webSocketBindings(), []binding{
+		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http://, https:// or socks5://)"},
+			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text, c.WebSocket.proxyRoots()) })},
 		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`, with /udp after it for UDP; both ports may be ranges"},
 			c.addForwards(endpoint.Local)},
 		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`, with /udp and ranges as for -L"},
@@ -33,7 +34,7 @@ func (c *Client) bindings() []binding {
 			into(&c.MaxConnections, limit)},
 		{Option{Key: "links", Default: "1", number: true, Usage: "spread connections over `N` links, for a long or lossy path"},
 			into(&c.Links, count(maxLinks))},
-	}...)
+	})
 }
 
 func (d *document) client() (*Client, error) {
@@ -42,9 +43,10 @@ func (d *document) client() (*Client, error) {
 	for _, t := range d.peers {
 		d.fault(t.at, fmt.Errorf("a client has no [[%s]]: it accepts the server by server_key", peerKey))
 	}
-	if c.Proxy != nil && slices.ContainsFunc(c.Servers, endpoint.Addr.IsUnix) {
+	if c.Proxy != nil && slices.ContainsFunc(c.Servers, endpoint.LinkAddr.IsUnix) {
 		d.fault(d.top.find("proxy").at, errors.New("a proxy cannot reach a server's Unix socket"))
 	}
+	d.checkWebSocketClient(c)
 	if err := d.err(); err != nil {
 		return nil, err
 	}

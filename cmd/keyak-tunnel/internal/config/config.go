@@ -50,7 +50,8 @@ func (c *Common) Shared() *Common { return c }
 // Server holds a server's settings.
 type Server struct {
 	Common
-	Listen    []endpoint.Addr
+	Listen    []endpoint.LinkAddr
+	WebSocket ServerWebSocket
 	OldKeys   []*channel.PrivateKey
 	Balancers policy.Networks // whose connections begin with a PROXY header
 	Peers     map[channel.PublicKey]*Peer
@@ -75,9 +76,10 @@ type Peer struct {
 // Client holds a client's settings.
 type Client struct {
 	Common
-	Servers           []endpoint.Addr
+	Servers           []endpoint.LinkAddr
+	WebSocket         ClientWebSocket
 	ServerKeys        []channel.PublicKey
-	Proxy             *outbound.Proxy // nil for none
+	Proxy             *outbound.Proxy // the setting, or nil; see ProxyFor
 	Forwards          []endpoint.Forward
 	SendProxyProtocol policy.Rules
 	MaxConnections    int

@@ -38,24 +38,30 @@ func (c *Common) presharedKey(v value) ([]byte, error) {
 	return readSecret(c, v, channel.ParsePSK)
 }
 
-func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secret T, err error) {
+// readPath reads the file that v names. The caller wipes its content.
+func (c *Common) readPath(v value, limit int) (path string, file fileContent, err error) {
 	if v.text == "" {
-		return secret, errors.New("the path is empty")
+		return "", file, errors.New("the path is empty")
 	}
-	path := v.text
-	if !filepath.IsAbs(path) {
+	if path = v.text; !filepath.IsAbs(path) {
 		path = filepath.Join(v.dir, path)
 	}
-	file, err := c.files.read(path, maxKeyFile)
+	switch file, err = c.files.read(path, limit); {
+	case err == nil:
+	case looksLikeKey(v.text):
+		err = errors.New("want the path of a file, not the key itself")
+	case strings.ContainsFunc(v.text, unicode.IsControl):
+		err = errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
+	case strings.HasPrefix(v.text, "~"):
+		err = fmt.Errorf("%w; ~ is not expanded here, so give the whole path", err)
+	}
+	return path, file, err
+}
+
+func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secret T, err error) {
+	path, file, err := c.readPath(v, maxKeyFile)
 	defer clear(file.data)
-	switch {
-	case err != nil && looksLikeKey(v.text):
-		return secret, errors.New("want the path of a file, not the key itself")
-	case err != nil && strings.ContainsFunc(v.text, unicode.IsControl):
-		return secret, errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
-	case err != nil && strings.HasPrefix(v.text, "~"):
-		return secret, fmt.Errorf("%w; ~ is not expanded here, so give the whole path", err)
-	case err != nil:
+	if err != nil {
 		return secret, err
 	}
 	if secret, err = parse(file.data); err != nil {

@@ -17,7 +17,7 @@ type listener struct {
 func (s *Server) listeners() []listener {
 	all := []listener{{"admin", &s.Admin}, {"control", &s.Control}}
 	for i := range s.Listen {
-		all = append(all, listener{"listen", &s.Listen[i]})
+		all = append(all, listener{"listen", &s.Listen[i].Addr})
 	}
 	return all
 }

@@ -6,20 +6,21 @@ import (
 	"slices"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 )
 
 const peerKey = "peer"
 
 func (s *Server) bindings() []binding {
-	return append(s.keyBindings(), []binding{
-		{Option{Key: "listen", List: true, required: true, Usage: "listen for clients on `ADDR`, such as 0.0.0.0:7400"},
-			onto(&s.Listen, listenAddr)},
+	return slices.Concat(s.keyBindings(), []binding{
+		{Option{Key: "listen", List: true, required: true, Usage: "listen for clients on `ADDR`, such as 0.0.0.0:7400, or on a ws:// or wss:// URL"},
+			onto(&s.Listen, linkAddr(endpoint.ParseListenURL, endpoint.ParseListen))},
 		{Option{Key: "old_key", List: true, Usage: "also answer to the private key in `FILE`, while clients move to --key"},
 			onto(&s.OldKeys, s.privateKey)},
 		{Option{Key: "accept_proxy_protocol", List: true, Usage: "require a PROXY header from the balancers in `CIDR`"},
 			onto(&s.Balancers, quoted(policy.ParseNetwork))},
-	}...)
+	}, s.webSocketBindings())
 }
 
 func (p *Peer) policyBindings() []binding {
@@ -60,6 +61,7 @@ func (d *document) server() (*Server, error) {
 	if len(d.peers) == 0 {
 		s.warn("there are no peers, so every client will be refused")
 	}
+	d.checkWebSocketServer(s)
 	if err := d.err(); err != nil {
 		return nil, err
 	}

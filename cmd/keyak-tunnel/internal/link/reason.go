@@ -6,6 +6,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/ws"
 )
 
 // The values of the label "reason".
@@ -29,7 +30,7 @@ func Reason(err error) string {
 	case refused && refusal.Status == wire.OverLimit:
 		return ReasonLimit
 	case isAny(channel.ErrNotKeyaknet, channel.ErrVersion, channel.ErrProtocol, channel.ErrForged,
-		channel.ErrNoCommonInstance, channel.ErrNoCommonProtocol):
+		channel.ErrNoCommonInstance, channel.ErrNoCommonProtocol, ws.ErrMismatch):
 		return ReasonProtocol
 	}
 	return ReasonNetwork

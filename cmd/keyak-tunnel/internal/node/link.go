@@ -27,7 +27,7 @@ func (n *Node) LinkUp(peer string, l *link.Link, fields ...zap.Field) *LinkRepor
 	state := l.Conn.ConnectionState()
 	r.log().Info("link up", append([]zap.Field{
 		zap.Stringer("key", state.Peer), zap.String("handshake", state.Pattern), zap.Stringer("cipher", state.Instance),
-		zap.String("protocol", state.NegotiatedProtocol),
+		zap.String("protocol", state.NegotiatedProtocol), zap.String("carrier", l.Carrier()),
 	}, fields...)...)
 	n.Metrics.LinksTotal.WithLabelValues(peer).Inc()
 	n.Metrics.Links.WithLabelValues(peer).Inc()

@@ -52,7 +52,10 @@ func (n *Node) ListenSecondary(asked endpoint.Addr, primary net.Listener, role s
 
 // Accept runs handle for each visitor to ln, until ln is closed.
 func (n *Node) Accept(ln net.Listener, handle func(net.Conn)) {
-	socket.Accept(ln, handle, func(err error) {
-		n.stalls.Log(n.Log, zap.WarnLevel, "cannot accept a connection; retrying", zap.Error(err))
-	})
+	socket.Accept(ln, handle, n.AcceptFailed)
+}
+
+// AcceptFailed reports a listener's error that will be met by trying again.
+func (n *Node) AcceptFailed(err error) {
+	n.stalls.Log(n.Log, zap.WarnLevel, "cannot accept a connection; retrying", zap.Error(err))
 }

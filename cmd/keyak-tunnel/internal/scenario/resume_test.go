@@ -166,7 +166,7 @@ func TestLinkThatIsAwayKeepsNoPlaceFromItsKey(t *testing.T) {
 				r.route(endpoint.Reverse, s.addr, to.addr).open(to)
 				network.blackout(s.addr, true)
 				time.Sleep(awayAfter)
-				r.within(time.Second, "starting again", func() { r.route(endpoint.Reverse, s.Addrs()[1], to.addr).open(to) })
+				r.within(time.Second, "starting again", func() { r.route(endpoint.Reverse, s.Addrs()[1].Addr, to.addr).open(to) })
 			})
 		})
 	}
@@ -191,11 +191,11 @@ func TestStandbyServesWhileTheHolderIsAway(t *testing.T) {
 		s, to := r.server(set("listen", "127.0.0.1:7", "127.0.0.1:8"), r.peer("a", anywhere)), r.target("127.0.0.1:1")
 		standby := r.client(s.addr, set("reverse", "80:127.0.0.1:1"))
 		port := standby.forwardAddr()
-		holder := r.client(s.Addrs()[1], set("reverse", "80:127.0.0.1:2"))
+		holder := r.client(s.Addrs()[1].Addr, set("reverse", "80:127.0.0.1:2"))
 		standby.awaitLine("taken the address over")
 		time.Sleep(time.Second)
 
-		network.silence(s.Addrs()[1])
+		network.silence(s.Addrs()[1].Addr)
 		network.with(func() { network.links[1].Freeze(true) })
 		waiting := r.dial(port)
 		r.within(awayAfter, "handing over", func() { r.wantReset(waiting); standby.forwardAddr() })

@@ -228,7 +228,7 @@ func (r *rig) server(lines ...string) testServer {
 	s, err := server.Start(r.serverConfig(lines...), env)
 	r.check(err)
 	r.Cleanup(s.Shutdown)
-	return testServer{s, logs, s.Addrs()[0]}
+	return testServer{s, logs, s.Addrs()[0].Addr}
 }
 
 type testClient struct {

@@ -4,12 +4,13 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -18,7 +19,6 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 // A Server accepts links from its peers, and does what their rules allow.
@@ -28,7 +28,11 @@ type Server struct {
 	links     linkSet
 	listeners []net.Listener
 	resumable *channelQueue // of the connections that run keyak-tunnel/2
-	addrs     []endpoint.Addr
+	addrs     []endpoint.LinkAddr
+
+	// certificate is the latest that a config has had. A wss:// listener outlives a
+	// reload that removes it.
+	certificate atomic.Pointer[tls.Certificate]
 
 	// Each is throttled by itself, so that scanners cannot drown the line that
 	// gives a key to add.
@@ -47,6 +51,7 @@ func Start(cfg *config.Server, env node.Env) (*Server, error) {
 		unknownKeys: node.NewThrottle(), mismatches: node.NewThrottle(), strangers: node.NewThrottle(),
 	}
 	s.ledger.init(cfg)
+	s.certificate.Store(cfg.WebSocket.Certificate)
 	s.links.init()
 	s.listenForResumable()
 	err := s.listen(cfg.Listen)
@@ -72,25 +77,8 @@ func (s *Server) acceptClients(ln net.Listener, serve func(net.Conn)) {
 	})
 }
 
-func (s *Server) listen(addrs []endpoint.Addr) error {
-	isBalancer := func(ip netip.Addr) bool { return s.ledger.config().Balancers.Contains(ip) }
-	cfg := &channel.Config{GetConfig: s.channelConfig, HandshakeFailed: s.handshakeFailed, Logger: s.Log}
-	for _, addr := range addrs {
-		ln, err := s.Network.Listen(addr.Primary(), socket.Plain)
-		if err != nil {
-			return err
-		}
-		s.addrs = append(s.addrs, socket.Bound(addr, ln))
-		s.listeners = append(s.listeners, channel.NewListener(balancedListener{ln, isBalancer}, cfg))
-		if second := s.ListenSecondary(addr, ln, socket.Plain); second != nil {
-			s.listeners = append(s.listeners, channel.NewListener(balancedListener{second, isBalancer}, cfg))
-		}
-	}
-	return nil
-}
-
 // Addrs returns the addresses on which s listens for clients.
-func (s *Server) Addrs() []endpoint.Addr { return s.addrs }
+func (s *Server) Addrs() []endpoint.LinkAddr { return s.addrs }
 
 // Ready returns why s takes no clients, if it does not.
 func (s *Server) Ready() error { return context.Cause(s.Serving) }
@@ -98,6 +86,9 @@ func (s *Server) Ready() error { return context.Cause(s.Serving) }
 // Reload puts cfg in force, and cuts whatever it does not allow.
 func (s *Server) Reload(cfg *config.Server) error {
 	old := s.ledger.replace(cfg)
+	if cert := cfg.WebSocket.Certificate; cert != nil {
+		s.certificate.Store(cert)
+	}
 	if old.SocketMode != cfg.SocketMode {
 		s.changeModes(cfg.SocketMode)
 	}
