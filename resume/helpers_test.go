@@ -46,6 +46,7 @@ type world struct {
 	dark     bool // nothing gets through
 	revoked  bool
 	prepare  func(index int, w *wire)
+	wrap     func(*testnet.Conn) net.Conn // if set, it takes the place of each wire
 	events   map[*Conn][]Event
 	sessions []*Conn
 }
@@ -114,7 +115,11 @@ func (w *world) dialAs(ctx context.Context, key *channel.PrivateKey) (*channel.C
 	if err != nil {
 		return nil, err
 	}
-	conn := channel.Client(end, clientConfig(key))
+	var transport net.Conn = end
+	if w.wrap != nil {
+		transport = w.wrap(end.Conn)
+	}
+	conn := channel.Client(transport, clientConfig(key))
 	return conn, conn.HandshakeContext(ctx)
 }
 
@@ -136,7 +141,7 @@ func (w *world) allWires() (wires []*wire) {
 
 func (w *world) cutLinks() {
 	for _, end := range w.allWires() {
-		end.Close()
+		_ = end.Close()
 	}
 }
 
@@ -237,7 +242,7 @@ func (w *wire) allow(direction, n int) (_ int, fails bool) {
 func (w *wire) fail() {
 	switch w.fault {
 	case faultCut:
-		w.Close()
+		_ = w.Close()
 	case faultFreeze:
 		w.Freeze(true)
 	case faultStall:

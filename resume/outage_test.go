@@ -35,7 +35,7 @@ func TestDataMovesSoonAfterABlackoutOfAnyLength(t *testing.T) {
 			w.blackout(true)
 			wantErr(w.T, "Write", write(client, []byte("up")), nil)
 			time.Sleep(length)
-			if length > 7*time.Second && !(client.Away() && server.Away()) {
+			if length > 7*time.Second && (!client.Away() || !server.Away()) {
 				w.Errorf("not away after %v", length)
 			}
 			w.blackout(false)
@@ -91,6 +91,10 @@ func TestHowLongASessionIsKept(t *testing.T) {
 		{"dead server", func(w *world) { w.refuse(syscall.ECONNREFUSED); w.cutLinks() }, grace, grace, ErrExpired},
 		{"closed, and no route", func(w *world) { w.refuse(syscall.ENETUNREACH); w.cutLinks() }, timeout, grace, ErrExpired},
 		{"closed, and no DNS", func(w *world) { w.refuse(&net.DNSError{}); w.cutLinks() }, timeout, grace, ErrExpired},
+		{"closed, and handshakes hang", func(w *world) {
+			w.with(func() { w.prepare = func(_ int, end *wire) { end.Freeze(true) } })
+			w.cutLinks()
+		}, timeout, grace, ErrExpired},
 		{"restart", func(w *world) { w.startServer(w.cfg); w.cutLinks() }, grace, grace, ErrSessionLost},
 		{"revoked", func(w *world) { w.with(func() { w.revoked = true }); w.cutLinks() }, 0, grace, ErrRefused},
 	} {

@@ -104,9 +104,10 @@ func TestFaultAtEveryOffset(t *testing.T) {
 				for _, f := range []fault{faultCut, faultFreeze + fault(offset%3)} {
 					simulate(t, testnet.Link{Delay: time.Millisecond}, Config{}, func(w *world) {
 						w.prepare = func(index int, end *wire) {
-							if index == link {
+							switch index {
+							case link:
 								end.fault, end.cutAfter[direction] = f, skip[direction]+offset
-							} else if index == 0 {
+							case 0:
 								end.cutAfter[up] = skip[up] + openSize + 70
 							}
 						}
@@ -166,7 +167,7 @@ func TestRandomSchedules(t *testing.T) {
 				}
 			}
 			// One stuck handshake can use up a server's grace, so only that may lose a session.
-			if !w.converse(a, b) && !fatal && !(faulty > 1 && errors.Is(b.readErr, ErrExpired)) {
+			if !w.converse(a, b) && !fatal && (faulty == 1 || !errors.Is(b.readErr, ErrExpired)) {
 				w.Errorf("the session was lost: %v; %v", a.readErr, b.readErr)
 			}
 		})

@@ -80,7 +80,7 @@ func (n *fakeNet) freezeLinks() {
 func (n *fakeNet) cutLinks() {
 	n.with(func() {
 		for _, link := range n.links {
-			link.Close()
+			_ = link.Close()
 		}
 	})
 }
