@@ -22,12 +22,14 @@ func clientCommand() *cobra.Command {
 		Use: "client", Short: "Forward ports through a server",
 		Long: `Forward ports through a server. -L, -R, -D and -W take OpenSSH's forms, where a
 socket's path can replace either address, and listen on loopback unless told
-otherwise. The client starts without its server, and reconnects by itself.
+otherwise. In -L and -R, both ports may be ranges, and /udp at the end means UDP.
+The client starts without its server, and reconnects by itself.
 
 SIGHUP reloads the file and the keys, as do --watch and "keyak-tunnel reload".
 SIGTERM lets open connections finish.`,
 		Example: `  keyak-tunnel client --server example.com:7400 --server-key SERVER_KEY --key client.key -L 5432:127.0.0.1:5432
   keyak-tunnel client --config client.toml -R 8080:localhost:3000 -D 1080
+  keyak-tunnel client --config client.toml -L 5353:10.0.0.2:53/udp -L 8000-8010:10.0.0.7:8000-8010
   ssh -o ProxyCommand='keyak-tunnel client --config client.toml -W [%h]:%p' 10.0.0.7`,
 	}
 	source := addFlags(cmd, config.ClientOptions())

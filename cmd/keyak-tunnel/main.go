@@ -1,4 +1,4 @@
-// Command keyak-tunnel forwards TCP connections and Unix sockets through a
+// Command keyak-tunnel forwards TCP, UDP and Unix sockets through a
 // channel that both ends authenticate with keys. "keyak-tunnel demo" shows it at
 // work, and docs/tunnel.md is the manual.
 package main
@@ -82,7 +82,7 @@ func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "keyak-tunnel",
 		Short: "Forward ports through a secure channel",
-		Long: `keyak-tunnel forwards TCP ports and Unix sockets through one encrypted link, with
+		Long: `keyak-tunnel forwards TCP, UDP and Unix sockets through one encrypted link, with
 keys in place of certificates. Nothing is reachable unless the server allows it.
 
 ` + exitCodes,

@@ -22,6 +22,7 @@ type Metrics struct {
 	Connections      *prometheus.GaugeVec
 	ConnectionsTotal *prometheus.CounterVec
 	Bytes            *prometheus.CounterVec
+	DatagramsDropped *prometheus.CounterVec
 	Reloads          *prometheus.CounterVec
 
 	// Refresh, if it is set, brings the figures up to date before they are served.
@@ -53,6 +54,7 @@ func NewMetrics(version string) *Metrics {
 		Connections:      gauge("connections", "Forwarded connections that are open.", "peer", "mode"),
 		ConnectionsTotal: counter("connections_total", "Connections that have ended or were refused.", "peer", "mode", "end"),
 		Bytes:            counter("bytes_total", "Bytes that connections have carried, into the tunnel (sent) or out of it (received).", "peer", "direction"),
+		DatagramsDropped: counter("datagrams_dropped_total", "UDP datagrams that this end has dropped.", "reason"),
 		Reloads:          counter("reloads_total", "Reloads of the configuration.", "result"),
 		registry:         registry,
 	}

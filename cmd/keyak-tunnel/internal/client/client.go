@@ -15,6 +15,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
@@ -27,10 +28,12 @@ type Client struct {
 	surplus  atomic.Int64                  // SOCKS visitors beyond the limit, kept only to say so
 	reloads  chan struct{}                 // ends the pause between attempts
 	failures *node.Throttle
+	flows    flow.Table // they count among the open connections
 	dialler  dialler
 
 	mu       sync.Mutex // guards the rest
 	forwards []*forward
+	visits   map[*visit]struct{}
 	lastID   uint32
 	links    []*clientLink // oldest first, with those that are draining
 	failure  *LinkError    // of the latest round of attempts, until one succeeds
@@ -42,7 +45,7 @@ type Client struct {
 func Start(cfg *config.Client, env node.Env) (*Client, error) {
 	c := &Client{
 		Node: node.New(env), reloads: make(chan struct{}, 1), failures: node.NewThrottle(),
-		changed: make(chan struct{}),
+		changed: make(chan struct{}), visits: make(map[*visit]struct{}),
 	}
 	c.dialler = dialler{env: c.Env, config: c.cfg.Load}
 	_, _ = rand.Read(c.dialler.group[:]) // it never fails
@@ -136,6 +139,7 @@ func (c *Client) apply(cfg *config.Client) error {
 		}
 	}
 	c.cfg.Store(cfg)
+	c.reviewVisits(cfg)
 	for _, l := range c.links {
 		l.review(cfg)
 	}
@@ -166,11 +170,14 @@ func (c *Client) Shutdown() {
 	c.Drain(c.cfg.Load().DrainTimeout)
 }
 
-// reserve counts a connection, which its caller must count off again, and
-// refuses one beyond the limit.
+// reserve counts a connection or flow, which its caller must count off again, and
+// refuses one beyond the limit unless a flow can give way.
 func (c *Client) reserve() error {
-	if limit := c.cfg.Load().MaxConnections; c.open.Add(1) > int64(limit) {
-		return wire.Refuse(wire.OverLimit, "the client is at its limit, max_connections = %d", limit)
+	limit := c.cfg.Load().MaxConnections
+	for open := c.open.Add(1); open > int64(limit); open = c.open.Load() {
+		if !c.flows.EvictIdlest() && c.open.Load() > int64(limit) {
+			return wire.Refuse(wire.OverLimit, "the client is at its limit, max_connections = %d", limit)
+		}
 	}
 	return nil
 }

@@ -107,6 +107,12 @@ func (c *Client) startForward(f *forward) {
 func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
 	record := c.NewConnection("", f.Mode, socket.AddrPort(visitor.RemoteAddr()))
 	record.Listen, record.Target = f.bound, f.Target
+	v := c.admitVisitor(f, record)
+	if v == nil {
+		visitor.Close()
+		return
+	}
+	defer c.endVisit(v)
 	err := c.reserve()
 	if err != nil {
 		c.open.Add(-1)
@@ -118,20 +124,17 @@ func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
 		return
 	}
 	defer c.open.Add(-1)
-	var stream *mux.Stream
 	if f.Mode == endpoint.SOCKS {
-		if stream, err = c.connectSOCKS(f.ctx, record, visitor); err != nil {
-			socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
-		}
-	} else {
-		stream, err = c.connect(f.ctx, record, visitor)
+		c.serveSOCKS(v.ctx, record, visitor)
+		return
 	}
+	stream, err := c.connect(v.ctx, record, visitor)
 	if err != nil {
-		record.Fail(f.ctx, err)
+		record.Fail(v.ctx, err)
 		visitor.Close()
 		return
 	}
-	record.Relay(f.ctx, visitor, stream)
+	record.Relay(v.ctx, visitor, stream)
 }
 
 // connect has a server connect a stream to record's target. Unless visitor is nil,

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"slices"
+	"sync"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
@@ -22,33 +23,50 @@ func (c *Client) admit(l *clientLink, stream *mux.Stream) {
 		return
 	}
 	c.Work.Go(func() {
-		defer c.open.Add(-1)
+		release := sync.OnceFunc(func() { c.open.Add(-1) })
+		defer release()
 		m, err := request.Read(l.Link, stream)
-		if err == nil && m.Type != wire.Incoming {
-			err = request.Unsupported(m)
-		}
-		if err != nil {
+		switch {
+		case err != nil:
 			request.Refuse(stream, err)
-			return
+		case m.Type == wire.Incoming || m.Type == wire.IncomingUDP:
+			c.serveIncoming(l, stream, m, overLimit, release)
+		case m.Type == wire.Clock:
+			l.UDP.AnswerClock(stream)
+		default:
+			request.Refuse(stream, request.Unsupported(m))
 		}
-		f := c.reverse(m.Listener)
-		if f == nil {
-			request.Refuse(stream, wire.Refuse(wire.Denied, "the client has no such reverse forward"))
-			return
-		}
-		record := c.NewConnection(l.server.String(), f.Mode, m.Source)
-		record.Listen, record.Target = f.Listen.Primary(), f.Target
-		var app net.Conn
-		if err = overLimit; err == nil {
-			app, err = c.dialTarget(f, stream, m)
-		}
-		if err != nil {
-			record.Fail(f.ctx, err)
-			request.Refuse(stream, err)
-			return
-		}
-		record.Relay(f.ctx, app, stream)
 	})
+}
+
+// serveIncoming takes a visitor of a reverse forward to its target, unless overLimit is set.
+func (c *Client) serveIncoming(l *clientLink, stream *mux.Stream, m wire.Message, overLimit error, release func()) {
+	f := c.reverse(m.Listener)
+	if f == nil || f.Target.UDP != (m.Type == wire.IncomingUDP) {
+		request.Refuse(stream, wire.Refuse(wire.Denied, "the client has no such reverse forward"))
+		return
+	}
+	record := c.NewConnection(l.server.String(), f.Mode, m.Source)
+	record.Listen, record.Target = f.Listen.Primary(), f.Target
+	var app net.Conn
+	err := overLimit
+	switch {
+	case f.Target.UDP && err == nil:
+		c.serveIncomingFlow(f.ctx, l, stream, record, release)
+		return
+	case f.Target.UDP:
+		record.FailFlow(err)
+		request.Refuse(stream, err)
+		return
+	case err == nil:
+		app, err = c.dialTarget(f, stream, m)
+	}
+	if err != nil {
+		record.Fail(f.ctx, err)
+		request.Refuse(stream, err)
+		return
+	}
+	record.Relay(f.ctx, app, stream)
 }
 
 // reverse finds a reverse forward by its number. That is all a server can ask

@@ -16,19 +16,19 @@ import (
 // A localListener takes the visitors of -L or -D. It stays open when a reload
 // changes where it leads.
 type localListener struct {
-	primary   net.Listener
-	secondary net.Listener // ::1 for localhost, or nil; the client's lock guards it
+	primary   socket.Listener
+	secondary socket.Listener // ::1 for localhost, or nil; the client's lock guards it
 	forward   atomic.Pointer[forward]
 }
 
 func (l *localListener) close() {
-	l.primary.Close()
+	_ = l.primary.Close()
 	l.closeSecondary()
 }
 
 func (l *localListener) closeSecondary() {
 	if l.secondary != nil {
-		l.secondary.Close()
+		_ = l.secondary.Close()
 		l.secondary = nil
 	}
 }
@@ -38,7 +38,7 @@ func (l *localListener) closeSecondary() {
 func (c *Client) openSecondaries() {
 	for _, f := range c.forwards {
 		if l := f.listener; l != nil && l.secondary == nil {
-			if l.secondary = c.ListenSecondary(f.Listen, l.primary, socket.Application); l.secondary != nil {
+			if l.secondary = c.ListenSecondaryForVisitors(f.Listen, l.primary); l.secondary != nil {
 				c.acceptVisitors(l.secondary, l)
 			}
 		}
@@ -46,11 +46,16 @@ func (c *Client) openSecondaries() {
 }
 
 // acceptVisitors serves ln, which is one of l's two, until it is closed.
-func (c *Client) acceptVisitors(ln net.Listener, l *localListener) {
+func (c *Client) acceptVisitors(ln socket.Listener, l *localListener) {
 	c.Work.Go(func() {
-		c.Accept(ln, func(visitor net.Conn) {
-			c.Work.Go(func() { c.serveVisitor(visitor, l.forward.Load()) })
-		})
+		switch ln := ln.(type) {
+		case socket.PacketConn:
+			c.serveDatagrams(ln, l)
+		case net.Listener:
+			c.Accept(ln, func(visitor net.Conn) {
+				c.Work.Go(func() { c.serveVisitor(visitor, l.forward.Load()) })
+			})
+		}
 	})
 }
 
@@ -74,7 +79,7 @@ func (c *Client) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Ad
 		}
 		// Like package net, take the first IPv4 address, or else the first.
 		first := max(0, slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is4() }))
-		binds[addr] = endpoint.Addr{Host: ips[first].Unmap().String(), Port: addr.Port}
+		binds[addr] = endpoint.Addr{Host: ips[first].Unmap().String(), Port: addr.Port, UDP: addr.UDP}
 	}
 	return binds, nil
 }

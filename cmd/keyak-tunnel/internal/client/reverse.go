@@ -40,6 +40,10 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 	defer l.Discount()()
 	var pause timing.Backoff
 	var lastFailure string
+	kind := wire.Listen
+	if f.Listen.UDP {
+		kind = wire.ListenUDP
+	}
 	for takeOver := true; ; takeOver = false {
 		addr := f.Listen
 		if takeOver && previous != (endpoint.Addr{}) {
@@ -47,8 +51,11 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 		}
 		asked := time.Now()
 		stream, reply, err := request.Send(ctx, l.Link, wire.Message{
-			Type: wire.Listen, Address: addr.String(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
+			Type: kind, Address: addr.Bare(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
 		})
+		if f.Listen.UDP {
+			err = wire.ExplainNoUDP(err)
+		}
 		opened := err == nil
 		if opened {
 			previous = addr.Primary()

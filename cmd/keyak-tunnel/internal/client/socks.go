@@ -40,15 +40,32 @@ func (c *Client) refuseSOCKS(record *node.Connection, visitor net.Conn) {
 	socket.Finish(visitor) // a reset could overtake the reply
 }
 
-// connectSOCKS is connect for the target that visitor asks for.
-func (c *Client) connectSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn) (stream *mux.Stream, err error) {
+// serveSOCKS does what visitor asks for.
+func (c *Client) serveSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn) {
 	req, err := c.readSOCKS(visitor, request.Timeout)
-	if err != nil {
-		return nil, wire.Refuse(wire.Failed, "%v", err)
-	}
-	record.Target = req.Target
 	_ = visitor.SetDeadline(time.Time{})
-	stream, err = c.connect(ctx, record, nil) // a visitor sends nothing before our reply
+	var stream *mux.Stream
+	switch {
+	case err != nil:
+		err = wire.Refuse(wire.Failed, "%v", err)
+	case req.Associate:
+		c.associate(ctx, record, visitor, req)
+		return
+	default:
+		stream, err = c.connectSOCKS(ctx, record, visitor, req)
+	}
+	if err != nil {
+		socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
+		record.Fail(ctx, err)
+		return
+	}
+	record.Relay(ctx, visitor, stream)
+}
+
+// connectSOCKS is connect for the target of req, which it answers.
+func (c *Client) connectSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn, req socks.Request) (*mux.Stream, error) {
+	record.Target = req.Target
+	stream, err := c.connect(ctx, record, nil) // a visitor sends nothing before our reply
 	if replyErr := req.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
 		_ = stream.Reset()
 		return nil, replyErr

@@ -8,6 +8,7 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 )
 
 // maxLinks is the most that one client keeps.
@@ -28,6 +29,8 @@ func (c *Client) bindings() []binding {
 			c.addForwards(endpoint.Reverse)},
 		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS proxy that connects at the server: `[BIND:]PORT`"},
 			c.addForwards(endpoint.SOCKS)},
+		{Option{Key: "allow_from", List: true, nonEmpty: true, Usage: "let only visitors from the address or `CIDR` block use -L and -D"},
+			onto(&c.AllowFrom, quoted(policy.ParseNetwork))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
 			onto(&c.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},
@@ -51,6 +54,9 @@ func (d *document) client() (*Client, error) {
 		return nil, err
 	}
 	here, there := c.listeners()
+	if len(c.AllowFrom) > 0 && len(there) > 0 {
+		c.warn("a client's allow_from does not limit the visitors of -R; set it for this peer at the server")
+	}
 	narrowLocalhost(here)
 	narrowLocalhost(there)
 	return c, nil

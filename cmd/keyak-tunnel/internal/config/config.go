@@ -67,6 +67,7 @@ type Peer struct {
 	Key               channel.PublicKey
 	Allow             policy.Rules
 	AllowListen       policy.Rules
+	AllowFrom         policy.Networks // the visitors of its reverse forwards; empty for anybody
 	SendProxyProtocol policy.Rules
 	MaxConnections    int
 	MaxLinks          int
@@ -81,6 +82,7 @@ type Client struct {
 	ServerKeys        []channel.PublicKey
 	Proxy             *outbound.Proxy // the setting, or nil; see ProxyFor
 	Forwards          []endpoint.Forward
+	AllowFrom         policy.Networks // the visitors of -L and -D; empty for anybody
 	SendProxyProtocol policy.Rules
 	MaxConnections    int
 	Links             int

@@ -143,6 +143,8 @@ func (d *document) apply(t *table, bindings []binding) {
 		switch given := e != nil && len(e.values) > 0; {
 		case e != nil && !b.List && (e.array || len(e.values) > 1):
 			d.fault(e.at, errors.New("want one value, not several"))
+		case e != nil && !given && b.nonEmpty:
+			d.fault(e.at, errors.New("the list is empty; fill it, or remove the key to set no limit"))
 		case given:
 			for _, v := range e.values {
 				d.fault(v.at, b.take(v))

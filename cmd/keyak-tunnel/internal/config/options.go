@@ -26,6 +26,7 @@ type Option struct {
 	Switch  bool // it is true or false, and its flag needs no value
 
 	required  bool
+	nonEmpty  bool // an empty list would read as "none", where leaving it out means "all"
 	number    bool
 	zeroIsOff bool // a time that may also be the number 0
 }

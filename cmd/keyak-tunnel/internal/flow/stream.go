@@ -22,6 +22,9 @@ var (
 // without waiting for the answer. Replies go to deliver, which must not keep them.
 // Request returns why the flow has ended, which may be a [*wire.Refusal].
 func (f *Flow) Request(l *Link, m wire.Message, deliver func([]byte) error) error {
+	if err := f.ctx.Err(); err != nil {
+		return f.End(err)
+	}
 	stream, err := l.session.Open(f.ctx)
 	if errors.Is(err, mux.ErrGoingAway) {
 		err = ErrLinkClosing
@@ -30,11 +33,8 @@ func (f *Flow) Request(l *Link, m wire.Message, deliver func([]byte) error) erro
 		return f.End(err)
 	}
 	return f.run(l, stream, m, func() error {
-		_, err := wire.ReadReply(stream)
-		if refusal, ok := errors.AsType[*wire.Refusal](err); ok && refusal.Status == wire.Unsupported {
-			return wire.NoUDP(refusal)
-		} else if err != nil {
-			return err
+		if _, err := wire.ReadReply(stream); err != nil {
+			return wire.ExplainNoUDP(err)
 		}
 		return f.receive(l, stream, maxAge, deliver)
 	})

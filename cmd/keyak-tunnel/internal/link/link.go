@@ -15,6 +15,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/mux"
 	"github.com/keyaknet/keyaknet/resume"
 )
@@ -38,6 +39,7 @@ type Conn interface {
 type Link struct {
 	Conn    Conn
 	Session *mux.Session
+	UDP     *flow.Link
 
 	// Lost ends when a server has answered that does not know the link. The link
 	// may yet come back, but nothing should wait for that which can go elsewhere.
@@ -65,7 +67,7 @@ func Start(start func(net.Conn, *mux.Config) (*mux.Session, error), conn Conn, c
 		_ = conn.Reset()
 		return nil, err
 	}
-	l := &Link{Conn: conn, Session: session, began: time.Now(), gone: make(chan struct{})}
+	l := &Link{Conn: conn, Session: session, UDP: flow.NewLink(session), began: time.Now(), gone: make(chan struct{})}
 	l.resumable, _ = conn.(*resume.Conn)
 	l.Lost, l.setLost = context.WithCancel(context.Background())
 	return l, nil

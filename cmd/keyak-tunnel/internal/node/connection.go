@@ -46,16 +46,26 @@ func (n *Node) NewConnection(peer string, mode endpoint.Mode, from netip.AddrPor
 
 // Relay carries the connection to its end, and reports that.
 func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream) {
+	var result relay.Result
+	c.Hold(stream, func() { result = relay.Run(ctx, app, stream) })
+	c.Report(zap.InfoLevel, "connection", result)
+}
+
+// Hold counts the connection as open while run runs, and tracks it with counter.
+func (c *Connection) Hold(counter Counter, run func()) {
 	open := c.node.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
 	open.Inc()
-	c.Track(stream)
-	result := relay.Run(ctx, app, stream)
-	open.Dec()
-	c.Report(zap.InfoLevel, "connection", result)
+	defer open.Dec()
+	c.Track(counter)
+	run()
 }
 
 // Fail reports a connection that err kept from being made.
 func (c *Connection) Fail(ctx context.Context, err error) {
+	c.Report(zap.WarnLevel, "connection failed", failure(ctx, err))
+}
+
+func failure(ctx context.Context, err error) relay.Result {
 	result := relay.Failure(ctx, err)
 	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && result.End != relay.Cut {
 		result = relay.Result{End: relay.End(refusal.Status.String()), Err: err}
@@ -63,11 +73,16 @@ func (c *Connection) Fail(ctx context.Context, err error) {
 	if errors.Is(err, ErrNoLink) {
 		result = relay.Result{End: endNoLink, Err: err}
 	}
-	c.Report(zap.WarnLevel, "connection failed", result)
+	return result
 }
 
 // Report counts the connection as over, and writes its line.
 func (c *Connection) Report(level zapcore.Level, message string, r relay.Result) {
+	c.node.Log.Log(level, message, c.finish(r)...)
+}
+
+// finish counts the connection as over, and returns the fields of its line.
+func (c *Connection) finish(r relay.Result) []zap.Field {
 	m := c.node.Metrics
 	r.Sent += c.SentEarly
 	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
@@ -77,10 +92,12 @@ func (c *Connection) Report(level zapcore.Level, message string, r relay.Result)
 	if c.Peer == "" { // a client's visitor that never got as far as a link
 		peer = zap.Skip()
 	}
-	c.node.Log.Log(level, message, peer, zap.Stringer("mode", c.mode),
+	return []zap.Field{
+		peer, zap.Stringer("mode", c.mode),
 		Known("from", c.From), Known("listen", c.Listen), Known("target", c.Target), Known("dialled", c.Dialled),
 		zap.Int64("sent", r.Sent), zap.Int64("received", r.Received), since(c.began),
-		zap.String("end", string(r.End)), zap.Error(r.Err))
+		zap.String("end", string(r.End)), zap.Error(r.Err),
+	}
 }
 
 type printable interface {

@@ -11,8 +11,8 @@ import (
 )
 
 // ListenForVisitors opens the listener of a forward. A Unix socket gets mode.
-func (n *Node) ListenForVisitors(addr endpoint.Addr, mode fs.FileMode) (net.Listener, error) {
-	ln, err := n.Network.Listen(addr.Primary(), socket.Application)
+func (n *Node) ListenForVisitors(addr endpoint.Addr, mode fs.FileMode) (socket.Listener, error) {
+	ln, err := n.listenForVisitors(addr.Primary())
 	if err != nil {
 		return nil, err
 	}
@@ -21,6 +21,13 @@ func (n *Node) ListenForVisitors(addr endpoint.Addr, mode fs.FileMode) (net.List
 		return nil, err
 	}
 	return ln, nil
+}
+
+func (n *Node) listenForVisitors(addr endpoint.Addr) (socket.Listener, error) {
+	if addr.UDP {
+		return n.Network.ListenUDP(addr)
+	}
+	return n.Network.Listen(addr, socket.Application)
 }
 
 // ChangeMode applies a reloaded socket_mode to a forward that listens on addr.
@@ -33,12 +40,21 @@ func (n *Node) ChangeMode(addr endpoint.Addr, mode fs.FileMode) {
 // ListenSecondary opens the secondary address of asked, on the port of primary.
 // It returns nil if there is none, or if it cannot be had: many hosts lack IPv6.
 func (n *Node) ListenSecondary(asked endpoint.Addr, primary net.Listener, role socket.Role) net.Listener {
+	return listenSecondary(n, asked, primary, func(addr endpoint.Addr) (net.Listener, error) { return n.Network.Listen(addr, role) })
+}
+
+// ListenSecondaryForVisitors is ListenSecondary for a forward.
+func (n *Node) ListenSecondaryForVisitors(asked endpoint.Addr, primary socket.Listener) socket.Listener {
+	return listenSecondary(n, asked, primary, n.listenForVisitors)
+}
+
+func listenSecondary[L socket.Listener](n *Node, asked endpoint.Addr, primary L, listen func(endpoint.Addr) (L, error)) (none L) {
 	addr, ok := asked.Secondary()
 	if !ok {
-		return nil
+		return none
 	}
 	addr.Port = socket.AddrPort(primary.Addr()).Port()
-	ln, err := n.Network.Listen(addr, role)
+	ln, err := listen(addr)
 	switch {
 	case err == nil:
 		return ln
@@ -47,7 +63,7 @@ func (n *Node) ListenSecondary(asked endpoint.Addr, primary net.Listener, role s
 	default:
 		n.Log.Debug("localhost is IPv4 alone", zap.Error(err))
 	}
-	return nil
+	return none
 }
 
 // Accept runs handle for each visitor to ln, until ln is closed.

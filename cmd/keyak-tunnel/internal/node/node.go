@@ -52,12 +52,13 @@ type Node struct {
 	StopServing context.CancelCauseFunc
 	Work        sync.WaitGroup // what Drain waits for
 
-	cutConnections, cutLinks context.CancelCauseFunc
-	stopAdmin                func()
-	stalls, rekeyFailures    *Throttle
-	began                    time.Time
-	open                     openList
-	unapplied                []string // see TakeUnapplied; reloads do not overlap
+	cutConnections, cutLinks      context.CancelCauseFunc
+	stopAdmin                     func()
+	stalls, rekeyFailures         *Throttle
+	flowFailures, refusedVisitors *Throttle
+	began                         time.Time
+	open                          openList
+	unapplied                     []string // see TakeUnapplied; reloads do not overlap
 }
 
 // New returns a node that is serving.
@@ -66,6 +67,7 @@ func New(env Env) *Node {
 	env.Network = cmp.Or[socket.Network](env.Network, socket.System{})
 	n := &Node{Env: env, Metrics: admin.NewMetrics(env.Version), stopAdmin: func() {}, stalls: NewThrottle(), rekeyFailures: NewThrottle()}
 	n.began, n.Metrics.Refresh = time.Now(), n.open.meter
+	n.flowFailures, n.refusedVisitors = NewThrottle(), NewThrottle()
 	if env.DroppedLogLines != nil {
 		n.Metrics.CountDroppedLogLines(env.DroppedLogLines)
 	}

@@ -124,7 +124,11 @@ func (l *serverLink) admit(stream *mux.Stream) {
 			stream.Close()
 		case m.Type == wire.Connect:
 			l.connect(stream, m)
-		case m.Type == wire.Listen:
+		case m.Type == wire.ConnectUDP:
+			l.connectUDP(stream, m)
+		case m.Type == wire.Clock:
+			l.UDP.AnswerClock(stream)
+		case m.Type == wire.Listen || m.Type == wire.ListenUDP:
 			l.listenFor(stream, m)
 		default:
 			request.Refuse(stream, request.Unsupported(m))

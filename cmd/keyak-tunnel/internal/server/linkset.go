@@ -131,13 +131,19 @@ func (s *linkSet) longestAway(l *serverLink, r resource) (victim *serverLink) {
 	return victim
 }
 
-// grant gives l's key one more link or connection. At the limit, links that are away
-// give way to one that is not: they may be all that is left of a restarted client.
+// grant gives l's key one more link or connection. At the limit, the idlest flow gives
+// way, and then links that are away give way to one that is not: they may be all that
+// is left of a restarted client.
 func (l *serverLink) grant(ctx context.Context, r resource) (*grant, error) {
 	for {
 		g, err := l.ledger.grant(ctx, l.key, r)
-		if err == nil || link.Reason(err) != link.ReasonLimit || l.Away() {
+		switch {
+		case err == nil || link.Reason(err) != link.ReasonLimit:
 			return g, err
+		case r == connections && l.flows.of(l.key).EvictIdlest():
+			continue
+		case l.Away():
+			return nil, err
 		}
 		victim := l.links.longestAway(l, r)
 		if victim == nil {

@@ -3,7 +3,6 @@ package server
 import (
 	"fmt"
 	"io/fs"
-	"net"
 	"slices"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
@@ -27,7 +26,7 @@ type port struct {
 
 // A binding is one listener of a port.
 type binding struct {
-	net.Listener
+	socket.Listener
 	asked endpoint.Addr // what the rules allowed, whose port may be 0
 	addr  endpoint.Addr
 }
@@ -141,7 +140,7 @@ func (s *Server) bind(asked endpoint.Addr, addrs []endpoint.Addr) ([]binding, er
 	}
 	bindings := []binding{{ln, addrs[0], socket.Bound(addrs[0], ln)}}
 	if len(addrs) > 1 {
-		if second := s.ListenSecondary(asked, ln, socket.Application); second != nil {
+		if second := s.ListenSecondaryForVisitors(asked, ln); second != nil {
 			bindings = append(bindings, binding{second, addrs[1], socket.Bound(addrs[1], second)})
 		}
 	}
@@ -161,7 +160,7 @@ func (s *Server) closePortLocked(p *port) {
 	default:
 	}
 	for _, b := range p.bindings {
-		b.Close()
+		_ = b.Close()
 		delete(s.ports, b.addr)
 	}
 	p.grant.release()

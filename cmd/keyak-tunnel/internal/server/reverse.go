@@ -38,6 +38,9 @@ func (l *serverLink) listenFor(stream *mux.Stream, m wire.Message) {
 // serveListen returns why the port was not opened, or why it was closed.
 func (l *serverLink) serveListen(stream *mux.Stream, m wire.Message) error {
 	addr, err := parseRemote(m.Address, endpoint.ParseListen, endpoint.CheckRemoteListen)
+	if m.Type == wire.ListenUDP {
+		addr, err = asUDP(addr, err)
+	}
 	var p *port
 	if err == nil {
 		p, err = l.awaitPort(stream, addr, m)
@@ -53,17 +56,13 @@ func (l *serverLink) serveListen(stream *mux.Stream, m wire.Message) error {
 	open := l.Metrics.Listeners.WithLabelValues(l.name)
 	open.Inc()
 
-	_ = wire.Write(stream, wire.Message{Type: wire.Reply, Address: bound.String()}) // the read fails too
+	_ = wire.Write(stream, wire.Message{Type: wire.Reply, Address: bound.Bare()}) // the read fails too
 	l.streams.Go(func() {
 		_, _ = stream.Read(make([]byte, 1))
 		p.grant.revoke(errors.New("the client gave it up, or its link ended"))
 	})
 	for _, b := range p.bindings {
-		l.streams.Go(func() {
-			l.Accept(b, func(visitor net.Conn) {
-				l.links.goOnLeastBusy(l, func(chosen *serverLink) { chosen.forwardVisitor(visitor, p, b, m.Listener) })
-			})
-		})
+		l.streams.Go(func() { l.acceptVisitors(p, b, m.Listener) })
 	}
 
 	select {
@@ -137,21 +136,15 @@ func (l *serverLink) awaitPort(stream *mux.Stream, addr endpoint.Addr, m wire.Me
 	return p, err
 }
 
-// forwardVisitor takes a visitor to the client. The connection outlives the port, but
-// not the rule that allowed the port.
-func (l *serverLink) forwardVisitor(visitor net.Conn, p *port, b binding, listener uint32) {
-	record := l.NewConnection(l.name, endpoint.Reverse, socket.AddrPort(visitor.RemoteAddr()))
-	record.Listen = b.addr
-	g, err := l.grant(l.Alive, connections)
+// forwardVisitor takes a visitor to the client.
+func (l *serverLink) forwardVisitor(visitor net.Conn, record *node.Connection, p *port, b binding, listener uint32) {
+	g, err := l.grantVisitor(b, record)
 	if err != nil {
 		record.Fail(l.Alive, err)
 		visitor.Close()
 		return
 	}
 	defer g.release()
-	if record.Peer = g.peer.Name; g.require(mayListen(b.asked)) == nil {
-		g.revoke(errRuleWithdrawn)
-	}
 	// Nobody should wait for a client that is away once another has taken its place.
 	stopWatching := context.AfterFunc(p.grant.ctx, func() {
 		if errors.Is(context.Cause(p.grant.ctx), errDisplaced) && l.Away() {

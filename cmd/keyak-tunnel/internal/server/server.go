@@ -25,6 +25,7 @@ import (
 type Server struct {
 	*node.Node
 	ledger    ledger
+	flows     flowTables
 	links     linkSet
 	listeners []net.Listener
 	resumable *channelQueue // of the connections that run keyak-tunnel/2

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"errors"
 	"fmt"
 	"io"
 )
@@ -45,9 +46,12 @@ func Refuse(status Status, format string, args ...any) *Refusal {
 	return &Refusal{status, fmt.Sprintf(format, args...)}
 }
 
-// NoUDP explains the answer, unsupported, that a request for UDP has had.
-func NoUDP(answer *Refusal) *Refusal {
-	return Refuse(Unsupported, "the server's keyak-tunnel is too old for UDP, so upgrade it (it says: %v)", answer)
+// ExplainNoUDP returns the outcome of a request for UDP, and says what unsupported means there.
+func ExplainNoUDP(err error) error {
+	if refusal, ok := errors.AsType[*Refusal](err); ok && refusal.Status == Unsupported {
+		return Refuse(Unsupported, "the server's keyak-tunnel is too old for UDP, so upgrade it")
+	}
+	return err
 }
 
 func (r *Refusal) Error() string {

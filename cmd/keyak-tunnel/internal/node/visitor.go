@@ -1,0 +1,31 @@
+package node
+
+import (
+	"context"
+	"net/netip"
+
+	"go.uber.org/zap"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+)
+
+var errNotAllowedFrom = wire.Refuse(wire.Denied, "the visitor's address is not in allow_from")
+
+// RefuseVisitor reports a connection or a datagram from outside allow_from. Anybody
+// can send those, so their lines are limited.
+func (c *Connection) RefuseVisitor() {
+	n := c.node
+	if c.Listen.UDP {
+		n.DropDatagram(flow.Denied, c.From, c.Listen, errNotAllowedFrom)
+		return
+	}
+	n.refusedVisitors.Log(n.Log, zap.WarnLevel, "connection failed", c.finish(failure(context.Background(), errNotAllowedFrom))...)
+}
+
+// DropDatagram reports a datagram that came to listen, and is not given a flow.
+func (n *Node) DropDatagram(reason flow.Reason, from netip.AddrPort, listen endpoint.Addr, why error) {
+	n.Dropped(reason)
+	n.refusedVisitors.Log(n.Log, zap.WarnLevel, "datagram dropped", zap.Stringer("from", from), zap.Stringer("listen", listen), zap.Error(why))
+}
