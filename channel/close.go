@@ -10,7 +10,7 @@ import (
 )
 
 // closeTimeout is how long closing waits for a peer that does not read, or for a
-// transport or listener whose Close blocks.
+// transport whose Close blocks.
 const closeTimeout = 4 * time.Second
 
 // CloseWrite tells the peer that we have finished writing: it reads [io.EOF]

@@ -1,6 +1,7 @@
 package channel
 
 import (
+	"cmp"
 	"errors"
 	"net"
 	"slices"
@@ -12,14 +13,11 @@ import (
 	"github.com/keyaknet/keyaknet/keyak"
 )
 
-const (
-	defaultHandshakeTimeout = 10 * time.Second
-	defaultMaxHandshakes    = 1024
-)
+const defaultHandshakeTimeout = 10 * time.Second
 
-// A Config describes one end of a connection. It needs Peers or VerifyPeer, and
-// on a server a Key. Many connections may share one; once it is in use it must
-// not change.
+// A Config describes one end of a connection. It needs Peers, PeerList or
+// VerifyPeer, and on a server a Key. Many connections may share one; once it is in
+// use it must not change.
 type Config struct {
 	// Key is this end's identity. A client without one is anonymous: it shows a
 	// new random key on each connection.
@@ -31,10 +29,14 @@ type Config struct {
 	OldKeys []*PrivateKey
 
 	// Peers are the keys that this end accepts. A client with exactly one, and
-	// no VerifyPeer, saves a round trip.
+	// no PeerList or VerifyPeer, saves a round trip.
 	Peers []PublicKey
 
-	// VerifyPeer is asked about a key that is not in Peers, and accepts it by
+	// PeerList holds further keys that this end accepts, and may change while it
+	// is in use. Removing a key ends the connections that the list let in with it.
+	PeerList *PeerList
+
+	// VerifyPeer is asked about a key that is in neither, and accepts it by
 	// returning nil. Its error stays on this side. It is called concurrently,
 	// and before the handshake is over: the caller may yet turn out to be a
 	// recording, so treat only a finished handshake as proof of presence.
@@ -75,6 +77,11 @@ type Config struct {
 	// listener, in place of the Logger. It is called concurrently and at a rate
 	// that strangers choose.
 	HandshakeFailed func(remote net.Addr, err error)
+
+	// HandshakeDone, if set, is told of every handshake that succeeds, at either
+	// end, and of the time that it took. It is called concurrently, and the
+	// connection waits for it.
+	HandshakeDone func(remote net.Addr, state ConnectionState, took time.Duration)
 }
 
 // AnyPeer is a VerifyPeer that accepts everybody. On a server, it leaves
@@ -82,7 +89,8 @@ type Config struct {
 // pose as the server, unless there is a PSK.
 func AnyPeer(PublicKey) error { return nil }
 
-// Clone returns a copy of c that can be changed, or nil if c is nil.
+// Clone returns a copy of c that can be changed, or nil if c is nil. The two share
+// their PeerList.
 func (c *Config) Clone() *Config {
 	if c == nil {
 		return nil
@@ -96,11 +104,29 @@ func (c *Config) Clone() *Config {
 	return &clone
 }
 
-func (c *Config) forHandshake() *handshake.Config {
-	return &handshake.Config{
+// forHandshake returns the config of one handshake, which sets *listed if it is
+// PeerList that accepts the peer.
+func (c *Config) forHandshake(listed *bool) *handshake.Config {
+	cfg := &handshake.Config{
 		Key: c.Key, OldKeys: c.OldKeys, Peers: c.Peers, VerifyPeer: c.VerifyPeer,
 		PSK: c.PSK, Instances: c.Instances, NextProtos: c.NextProtos,
 	}
+	if c.PeerList != nil {
+		cfg.VerifyPeer = func(key PublicKey) error {
+			switch _, *listed = c.PeerList.Name(key); {
+			case *listed:
+				return nil
+			case c.VerifyPeer == nil:
+				return errNotListed
+			}
+			return c.VerifyPeer(key)
+		}
+	}
+	return cfg
+}
+
+func (c *Config) handshakeTimeout() time.Duration {
+	return cmp.Or(c.HandshakeTimeout, defaultHandshakeTimeout)
 }
 
 // check finds a fault in c before any I/O.
@@ -111,10 +137,11 @@ func (c *Config) check(isClient bool) error {
 	case c.HandshakeTimeout < 0 || c.MaxHandshakes < 0:
 		return errors.New("keyaknet: Config.HandshakeTimeout and MaxHandshakes cannot be negative; use zero for the default")
 	case isClient:
-		return c.forHandshake().CheckClient()
+		return c.forHandshake(nil).CheckClient()
 	case c.GetConfig == nil:
-		return c.forHandshake().CheckServer()
-	case c.Key != nil || c.VerifyPeer != nil || len(c.OldKeys)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
+		return c.forHandshake(nil).CheckServer()
+	case c.Key != nil || c.PeerList != nil || c.VerifyPeer != nil ||
+		len(c.OldKeys)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
 		return errors.New("keyaknet: beside Config.GetConfig, the fields from Key to NextProtos would be ignored; set them in its result")
 	}
 	return nil // each result is checked by its handshake

@@ -30,6 +30,8 @@ type Conn struct {
 	mu            sync.Mutex
 	started       bool            // the handshake has begun
 	state         ConnectionState // once complete, in and out have their sessions
+	inHook        bool            // Config.HandshakeDone is running, and calls wait for it
+	list          *PeerList       // if not nil, it tracks the connection until that ends
 	err           error           // what ended the connection: a failure, or Close
 	closed        bool
 	readDeadline  deadline
@@ -95,6 +97,9 @@ func (c *Conn) end(err error) bool {
 	}
 	c.err = err
 	close(c.ended)
+	if c.list != nil {
+		c.list.forget(c.state.Peer, c)
+	}
 	c.notify()
 	return true
 }

@@ -8,7 +8,13 @@ import (
 // Dial connects to addr and completes the handshake. If it returns no error,
 // the server has accepted us.
 func Dial(network, addr string, cfg *Config) (*Conn, error) {
-	return (&Dialer{Config: cfg}).dial(context.Background(), network, addr)
+	return DialContext(context.Background(), network, addr, cfg)
+}
+
+// DialContext is like Dial, and gives up if ctx ends first. The connection
+// outlives ctx.
+func DialContext(ctx context.Context, network, addr string, cfg *Config) (*Conn, error) {
+	return (&Dialer{Config: cfg}).dial(ctx, network, addr)
 }
 
 // A Dialer makes secure connections.

@@ -50,12 +50,11 @@ var (
 type UntrustedPeerError = handshake.UntrustedPeerError
 
 var (
-	errWriteClosed     = fmt.Errorf("keyaknet: write after CloseWrite: %w", net.ErrClosed)
-	errUnfinished      = errors.New("keyaknet: the last Write did not get to its end; write the rest before CloseWrite, or Close")
-	errNotReading      = fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
-	errListenerBlocked = fmt.Errorf("keyaknet: the inner listener has not closed within %v: %w", closeTimeout, os.ErrDeadlineExceeded)
-	errNoHandshake     = errors.New("keyaknet: the handshake is not complete")
-	errNoConfig        = errors.New("keyaknet: the config is nil; it needs at least Peers or VerifyPeer")
+	errWriteClosed = fmt.Errorf("keyaknet: write after CloseWrite: %w", net.ErrClosed)
+	errUnfinished  = errors.New("keyaknet: the last Write did not get to its end; write the rest before CloseWrite, or Close")
+	errNotReading  = fmt.Errorf("keyaknet: the peer is not reading, and will see the connection as cut: %w", os.ErrDeadlineExceeded)
+	errNoHandshake = errors.New("keyaknet: the handshake is not complete")
+	errNoConfig    = errors.New("keyaknet: the config is nil; it needs at least Peers or VerifyPeer")
 )
 
 // handshakeTimeoutError is a timeout that, unlike a deadline, is final. Only Dial

@@ -1,7 +1,6 @@
 package channel
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -35,7 +34,7 @@ func (c *Conn) HandshakeContext(ctx context.Context) error {
 func (c *Conn) awaitHandshake(ctx context.Context, deadlines ...*deadline) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.err == nil && !c.state.HandshakeComplete {
+	for c.err == nil && (!c.state.HandshakeComplete || c.inHook) {
 		if ctx.Err() != nil {
 			c.mu.Unlock()
 			c.abortHandshake(ctx.Err())
@@ -86,9 +85,9 @@ func (c *Conn) runHandshake(rw io.ReadWriter, log *zap.Logger) {
 		c.fail(err)
 		return
 	}
-	limit := cmp.Or(c.cfg.HandshakeTimeout, defaultHandshakeTimeout)
+	began, limit := time.Now(), c.cfg.handshakeTimeout()
 	timer := time.AfterFunc(limit, func() { c.abortHandshake(handshakeTimeoutError{limit}) })
-	result, err := c.exchange(rw)
+	result, list, err := c.exchange(rw)
 	timer.Stop()
 	if err != nil {
 		log.Debug("handshake failed", zap.Error(err))
@@ -99,30 +98,47 @@ func (c *Conn) runHandshake(rw io.ReadWriter, log *zap.Logger) {
 		entry.Write(zap.Stringer("peer", result.Peer), zap.String("pattern", result.Pattern),
 			zap.Stringer("instance", result.Instance), zap.String("protocol", result.Protocol))
 	}
-	c.establish(result)
+	if c.establish(result, list) && c.cfg.HandshakeDone != nil {
+		c.cfg.HandshakeDone(c.RemoteAddr(), c.ConnectionState(), time.Since(began))
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.inHook = false
+		c.notify()
+	}
 }
 
-func (c *Conn) exchange(rw io.ReadWriter) (*handshake.Result, error) {
+// exchange also returns the list that accepted the peer, if one did.
+func (c *Conn) exchange(rw io.ReadWriter) (*handshake.Result, *PeerList, error) {
+	cfg, run := c.cfg, handshake.Server
 	if c.isClient {
-		return handshake.Client(rw, c.cfg.forHandshake())
-	}
-	cfg := c.cfg
-	if cfg.GetConfig != nil {
+		run = handshake.Client
+	} else if cfg.GetConfig != nil {
 		if cfg = cfg.GetConfig(); cfg == nil {
-			return nil, errors.New("keyaknet: Config.GetConfig returned nil")
+			return nil, nil, errors.New("keyaknet: Config.GetConfig returned nil")
 		}
 	}
-	return handshake.Server(rw, cfg.forHandshake())
+	var listed bool
+	result, err := run(rw, cfg.forHandshake(&listed))
+	if !listed {
+		return result, nil, err
+	}
+	return result, cfg.PeerList, err
 }
 
-// establish puts the result to use, unless the connection ended meanwhile.
-func (c *Conn) establish(result *handshake.Result) {
+// establish puts the result to use and reports true, unless the connection has
+// ended meanwhile, or the peer has been taken off the list that accepted it.
+func (c *Conn) establish(result *handshake.Result, list *PeerList) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.err == nil && list != nil && !list.track(result.Peer, c) {
+		c.end(removed(result.Peer))
+		c.closer.Cut()
+	}
 	if c.err != nil {
 		result.Wipe()
-		return
+		return false
 	}
+	c.list, c.inHook = list, c.cfg.HandshakeDone != nil
 	c.in.cipher = recordCipher{Direction: result.Receive}
 	c.out.cipher = recordCipher{Direction: result.Send}
 	c.state = ConnectionState{
@@ -136,6 +152,7 @@ func (c *Conn) establish(result *handshake.Result) {
 	// A transport that cannot take a deadline still carries data.
 	_ = c.passDeadlines(c.readDeadline, c.writeDeadline)
 	c.notify()
+	return true
 }
 
 // abortHandshake fails the connection, unless the handshake has won the race.

@@ -1,11 +1,9 @@
 package channel
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net"
-	"sync/atomic"
 	"syscall"
 
 	"go.uber.org/zap"
@@ -39,94 +37,48 @@ func Listen(network, addr string, cfg *Config) (net.Listener, error) {
 // not returned. It waits at most four seconds for inner. For a deadline on Accept,
 // set one on inner.
 func NewListener(inner net.Listener, cfg *Config) net.Listener {
-	l := &listener{inner: inner, cfg: cfg, results: make(chan acceptResult)}
-	l.ctx, l.stop = context.WithCancelCause(context.Background())
+	l := &listener{front: netconn.NewListener(inner), cfg: cfg}
 	if err := cfg.check(false); err != nil {
-		l.stop(err)
+		l.front.Stop(err)
 		return l
 	}
-	l.pending = admission.NewQueue(cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes))
+	l.pending = admission.NewQueue(cfg.MaxHandshakes)
 	l.log = admission.Sampled(cfg.Logger)
 	go l.acceptLoop()
 	return l
 }
 
 type listener struct {
-	inner   net.Listener
+	front   *netconn.Listener
 	cfg     *Config
 	log     *zap.Logger // sampled, since strangers choose how much there is to say
 	pending *admission.Queue
-	results chan acceptResult
-	calls   atomic.Uint64   // how often Accept has been called
-	ctx     context.Context // its cause is what Accept returns from then on
-	stop    context.CancelCauseFunc
 }
 
-type acceptResult struct {
-	conn  net.Conn
-	err   error
-	calls uint64 // listener.calls when inner was asked
-}
-
-func (l *listener) Addr() net.Addr { return l.inner.Addr() }
-
-func (l *listener) Accept() (net.Conn, error) {
-	for call := l.calls.Add(1); l.ctx.Err() == nil; {
-		select {
-		case result := <-l.results:
-			// A timeout from before this call may be of a deadline that has since
-			// been moved. If it has not, inner will time out again.
-			if result.calls >= call || !netconn.IsDeadline(result.err) {
-				return result.conn, result.err
-			}
-		case <-l.ctx.Done():
-		}
-	}
-	return nil, context.Cause(l.ctx)
-}
-
-func (l *listener) Close() error {
-	l.stop(net.ErrClosed)
-	var err error
-	closed := make(chan struct{})
-	go func() {
-		defer close(closed)
-		err = l.inner.Close()
-	}()
-	if !netconn.Await(closed, closeTimeout) {
-		return errListenerBlocked
-	}
-	return err
-}
-
-// offer hands result to an Accept call, unless the listener closes first.
-func (l *listener) offer(result acceptResult) bool {
-	select {
-	case l.results <- result:
-		return true
-	case <-l.ctx.Done():
-		return false
-	}
-}
+func (l *listener) Addr() net.Addr            { return l.front.Addr() }
+func (l *listener) Accept() (net.Conn, error) { return l.front.Accept() }
+func (l *listener) Close() error              { return l.front.Close() }
 
 func (l *listener) acceptLoop() {
-	for l.ctx.Err() == nil {
-		calls := l.calls.Load()
-		transport, err := l.inner.Accept()
-		switch {
-		case err == nil && l.pending.Enter(l.ctx):
+	for {
+		switch transport := l.front.Next(l.waitOutShortage); {
+		case transport == nil:
+			return
+		case l.pending.Enter(l.front.Context()):
 			go l.admit(transport)
-		case err == nil:
-			transport.Close()
-		case errors.Is(err, net.ErrClosed):
-			l.stop(err)
-		case isShortage(err):
-			l.log.Warn("cannot accept a connection; retrying", zap.Error(err))
-			l.pending.MakeRoom(l.ctx)
 		default:
-			l.offer(acceptResult{err: err, calls: calls})
+			transport.Close()
 		}
 	}
+}
+
+func (l *listener) waitOutShortage(err error) bool {
+	if !isShortage(err) {
+		return false
+	}
+	l.log.Warn("cannot accept a connection; retrying", zap.Error(err))
+	l.pending.MakeRoom(l.front.Context())
+	return true
 }
 
 // isShortage reports whether an error from Accept will pass by itself.
@@ -143,28 +95,50 @@ func isShortage(err error) bool {
 // the queue until then, so a server that stops accepting stops shaking hands.
 func (l *listener) admit(transport net.Conn) {
 	defer l.pending.Leave()
-	conn := Server(transport, l.cfg)
-	conn.started = true
-	watched := l.pending.Watch(conn.handshakeTransport(), func() {
-		conn.abortHandshake(admission.ErrEvicted)
-		_ = conn.closer.Wait(admission.RetryInterval) // its descriptor may be needed
-	})
-	// The handshake has a goroutine of its own, so that the place is freed on time
-	// even if nothing can end a Read of the transport.
-	go conn.runHandshake(watched, l.log)
-	err := conn.HandshakeContext(l.ctx)
-	watched.Done()
-
-	switch {
+	conn, ctx := Server(transport, l.cfg), l.front.Context()
+	switch err := conn.handshakeInQueue(ctx, l.pending, l.log); {
 	case err == nil:
-		if !l.offer(acceptResult{conn: conn}) {
+		if !l.front.Offer(ctx, conn) {
 			_ = conn.Reset() // nobody read what it sent
 		}
-	case l.ctx.Err() != nil:
+	case ctx.Err() != nil:
 	case l.cfg.HandshakeFailed != nil:
 		l.cfg.HandshakeFailed(conn.RemoteAddr(), err)
 	default:
 		_, unknownKey := errors.AsType[*UntrustedPeerError](err)
 		admission.LogFailure(l.log, conn.RemoteAddr(), err, unknownKey)
 	}
+}
+
+// Admit is for the other packages of this module. Programs use Handshake.
+//
+// It is the handshake of a new connection from Server, for a server that accepts
+// connections without asking, and bounds them with queue.
+func (c *Conn) Admit(queue *admission.Queue) error {
+	if err := c.cfg.check(false); err != nil {
+		c.fail(err)
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), c.cfg.handshakeTimeout())
+	defer cancel()
+	if !queue.EnterInTurn(ctx) {
+		c.fail(admission.ErrEvicted)
+		return admission.ErrEvicted
+	}
+	defer queue.Leave()
+	return c.handshakeInQueue(context.Background(), queue, c.cfg.logger())
+}
+
+// handshakeInQueue runs the handshake of a new connection that has a place in queue.
+func (c *Conn) handshakeInQueue(ctx context.Context, queue *admission.Queue, log *zap.Logger) error {
+	c.started = true
+	watched := queue.Watch(c.handshakeTransport(), func() {
+		c.abortHandshake(admission.ErrEvicted)
+		_ = c.closer.Wait(admission.RetryInterval) // its descriptor may be needed
+	})
+	defer watched.Done()
+	// The handshake has a goroutine of its own, so that the place is freed on time
+	// even if nothing can end a Read of the transport.
+	go c.runHandshake(watched, log)
+	return c.HandshakeContext(ctx)
 }

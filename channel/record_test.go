@@ -27,8 +27,8 @@ func fixedDirection(sender byte) handshake.Direction {
 // receiver returns a server that has shaken hands with the client of sealed, and
 // now reads r.
 func receiver(r io.Reader) *Conn {
-	c := Server(readOnly{Reader: r}, nil)
-	c.establish(&handshake.Result{Send: fixedDirection('S'), Receive: fixedDirection('C'), Exporter: new(handshake.Exporter)})
+	c := Server(readOnly{Reader: r}, new(Config))
+	c.establish(&handshake.Result{Send: fixedDirection('S'), Receive: fixedDirection('C'), Exporter: new(handshake.Exporter)}, nil)
 	return c
 }
 

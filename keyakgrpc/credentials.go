@@ -18,18 +18,21 @@ const protocolName = "keyaknet"
 // cfg. A fault in cfg fails each handshake.
 //
 // A server's failed handshakes go to cfg.HandshakeFailed or cfg.Logger, as a
-// listener's do. gRPC accepts the connections itself, so cfg.MaxHandshakes has
-// no effect.
+// listener's do, and cfg.MaxHandshakes bounds those under way in the same manner.
+// Since gRPC goes on accepting, up to 1024 more connections wait for a place, and
+// past that the oldest is dropped.
 func NewCredentials(cfg *channel.Config) credentials.TransportCredentials {
+	var places int
 	if cfg = cfg.Clone(); cfg != nil {
-		cfg.Logger = admission.Sampled(cfg.Logger)
+		cfg.Logger, places = admission.Sampled(cfg.Logger), cfg.MaxHandshakes
 	}
-	return &transportCredentials{cfg: cfg}
+	return &transportCredentials{cfg: cfg, pending: admission.NewQueue(places)}
 }
 
 type transportCredentials struct {
-	cfg        *channel.Config // never changed, so clones share it
-	serverName string
+	protocolInfo
+	cfg     *channel.Config // never changed, so clones share it
+	pending *admission.Queue
 }
 
 func (c *transportCredentials) ClientHandshake(ctx context.Context, _ string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
@@ -41,13 +44,13 @@ func (c *transportCredentials) ClientHandshake(ctx context.Context, _ string, ra
 		}
 		return nil, nil, handshakeError{err}
 	}
-	return conn, newAuthInfo(conn), nil
+	return conn, newAuthInfo(conn.ConnectionState()), nil
 }
 
 // ServerHandshake also runs under the deadline that gRPC has set on raw.
 func (c *transportCredentials) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	conn := channel.Server(raw, c.cfg)
-	if err := conn.Handshake(); err != nil {
+	if err := conn.Admit(c.pending); err != nil {
 		conn.Close()
 		c.report(raw.RemoteAddr(), err)
 		if errors.Is(err, channel.ErrTruncated) {
@@ -55,7 +58,7 @@ func (c *transportCredentials) ServerHandshake(raw net.Conn) (net.Conn, credenti
 		}
 		return nil, nil, err
 	}
-	return conn, newAuthInfo(conn), nil
+	return conn, newAuthInfo(conn.ConnectionState()), nil
 }
 
 // report tells the operator of a failed handshake, as gRPC by default does not.
@@ -70,18 +73,21 @@ func (c *transportCredentials) report(remote net.Addr, err error) {
 	}
 }
 
-func (c *transportCredentials) Info() credentials.ProtocolInfo {
-	return credentials.ProtocolInfo{SecurityProtocol: protocolName, ServerName: c.serverName} //nolint:staticcheck // deprecated, but gRPC still reads it
-}
-
 func (c *transportCredentials) Clone() credentials.TransportCredentials {
 	clone := *c
 	return &clone
 }
 
+// protocolInfo is the part that both kinds of credentials share.
+type protocolInfo struct{ serverName string }
+
+func (p *protocolInfo) Info() credentials.ProtocolInfo {
+	return credentials.ProtocolInfo{SecurityProtocol: protocolName, ServerName: p.serverName} //nolint:staticcheck // deprecated, but gRPC still reads it
+}
+
 // OverrideServerName sets only the :authority header of calls.
-func (c *transportCredentials) OverrideServerName(name string) error {
-	c.serverName = name
+func (p *protocolInfo) OverrideServerName(name string) error {
+	p.serverName = name
 	return nil
 }
 

@@ -1,11 +1,13 @@
 package keyakgrpc_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net"
 	"os"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,6 +17,7 @@ import (
 	"google.golang.org/grpc/credentials"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/admission"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/keyakgrpc"
 )
@@ -157,4 +160,39 @@ func TestCopiesAreIndependent(t *testing.T) {
 	}
 	client.Close()
 	server.Close()
+}
+
+func TestSilentStrangersAreBoundedAndHoldNobodyUp(t *testing.T) {
+	for places, silent := range map[int]int{0: 5000, 8: 50} {
+		synctest.Test(t, func(t *testing.T) {
+			cfg := config(serverKey, clientKey)
+			cfg.MaxHandshakes = places
+			creds, places := keyakgrpc.NewCredentials(cfg), cmp.Or(places, admission.DefaultSize)
+			var strangers []*testnet.Conn
+			for range silent {
+				_, right := testnet.Pipe(testnet.Link{})
+				strangers = append(strangers, right)
+				go func() { _, _, _ = creds.Clone().ServerHandshake(right) }()
+			}
+			wantHeld := func(most int) {
+				t.Helper()
+				synctest.Wait()
+				if strangers = slices.DeleteFunc(strangers, (*testnet.Conn).Closed); len(strangers) > most {
+					t.Errorf("%d strangers are held, want at most %d", len(strangers), most)
+				}
+			}
+			wantHeld(places + admission.DefaultSize)
+
+			start := time.Now()
+			client, server := shake(t.Context(), keyakgrpc.NewCredentials(config(clientKey, serverKey)), creds)
+			if client == nil || server == nil || time.Since(start) > time.Second {
+				t.Fatalf("a real client has %v after %v", client, time.Since(start))
+			}
+			client.Close()
+			server.Close()
+			wantHeld(places)
+			time.Sleep(10 * time.Second)
+			wantHeld(0)
+		})
+	}
 }

@@ -2,17 +2,35 @@ package keyakgrpc_test
 
 import (
 	"context"
+	"net"
 	"testing"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/interop"
 	testpb "google.golang.org/grpc/interop/grpc_testing"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/mux"
 )
 
 // TestInterop runs those of grpc-go's interoperability cases that test a
 // transport and need only a local server. A case that fails exits the process.
 func TestInterop(t *testing.T) {
-	cc := dial(t, serve(t, config(serverKey, clientKey)), config(clientKey, serverKey))
+	t.Run("own handshake", func(t *testing.T) {
+		runInterop(t, dial(t, serve(t, config(serverKey, clientKey)), config(clientKey, serverKey)))
+	})
+	t.Run("on streams", func(t *testing.T) {
+		ln := mux.NewListener(must(channel.Listen("tcp", "127.0.0.1:0", config(serverKey, clientKey))), nil)
+		serveSecured(t, ln)
+		dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) {
+			return channel.DialContext(ctx, "tcp", ln.Addr().String(), config(clientKey, serverKey))
+		}, nil)
+		t.Cleanup(func() { dialer.Close() })
+		runInterop(t, newClient(t, dialer.DialContext))
+	})
+}
+
+func runInterop(t *testing.T, cc *grpc.ClientConn) {
 	for name, run := range map[string]func(context.Context, testpb.TestServiceClient, ...grpc.CallOption){
 		"empty_unary":                 interop.DoEmptyUnaryCall,
 		"large_unary":                 interop.DoLargeUnaryCall,

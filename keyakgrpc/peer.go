@@ -7,18 +7,22 @@ import (
 	"google.golang.org/grpc/peer"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // Peer returns the caller's key, given the context of a handler or of a server
-// interceptor. It reports false if the call did not come through
-// [NewCredentials].
+// interceptor. It reports false unless the call came through this package's
+// credentials, or through keyakhttp to the gRPC server's ServeHTTP.
 func Peer(ctx context.Context) (channel.PublicKey, bool) {
 	p, ok := peer.FromContext(ctx)
 	if !ok {
 		return channel.PublicKey{}, false
 	}
-	info, ok := p.AuthInfo.(AuthInfo)
-	return info.State.Peer, ok
+	if info, ok := p.AuthInfo.(AuthInfo); ok {
+		return info.State.Peer, true
+	}
+	state, ok := channel.StateOf(netconn.FromContext(ctx))
+	return state.Peer, ok
 }
 
 // AuthInfo is what [peer.Peer] holds for a channel, at either end. Its security
@@ -28,10 +32,10 @@ type AuthInfo struct {
 	State channel.ConnectionState
 }
 
-func newAuthInfo(conn *channel.Conn) AuthInfo {
+func newAuthInfo(state channel.ConnectionState) AuthInfo {
 	return AuthInfo{
 		CommonAuthInfo: credentials.CommonAuthInfo{SecurityLevel: credentials.PrivacyAndIntegrity},
-		State:          conn.ConnectionState(),
+		State:          state,
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"weak"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // ListenAndServe listens on the TCP address srv.Addr, or on ":http" if that is
@@ -23,8 +24,9 @@ func ListenAndServe(srv *http.Server, cfg *channel.Config) error {
 }
 
 // Serve is srv.Serve for a listener from [channel.Listen] or
-// [channel.NewListener]. If ln yields any other kind of connection, Serve
-// closes it unread and returns an error.
+// [channel.NewListener], for a mux or resume listener over one, or for a mux
+// session on a channel. If ln yields any other kind of connection, Serve closes it
+// unread and returns an error.
 //
 // The first call for srv wraps its Handler, ConnContext and ConnState, and lets
 // HTTP/2 in unless srv turns it off. So srv may serve many listeners through
@@ -36,17 +38,14 @@ func Serve(srv *http.Server, ln net.Listener) error {
 
 // Peer returns the caller's key. It reports false if r did not come through
 // [Serve] or [ListenAndServe].
-func Peer(r *http.Request) (channel.PublicKey, bool) {
-	c, ok := r.Context().Value(connKey{}).(*conn)
-	if !ok {
-		return channel.PublicKey{}, false
-	}
-	state := c.ConnectionState()
-	return state.Peer, state.HandshakeComplete
-}
+func Peer(r *http.Request) (channel.PublicKey, bool) { return PeerFromContext(r.Context()) }
 
-// connKey is the context key of a request's *conn.
-type connKey struct{}
+// PeerFromContext is [Peer] for a handler that is given only its request's context,
+// or one derived from it, as in connect-go.
+func PeerFromContext(ctx context.Context) (channel.PublicKey, bool) {
+	state, ok := channel.StateOf(netconn.FromContext(ctx))
+	return state.Peer, ok
+}
 
 // prepared maps a weak pointer to each server to its *sync.Once, so that a
 // second Serve does not write fields that the first is reading.
@@ -61,7 +60,7 @@ func prepareOnce(srv *http.Server) {
 	})
 }
 
-// prepare hooks into srv. Its own hooks go on seeing a *channel.Conn.
+// prepare hooks into srv. Its own hooks go on seeing what the listener gave.
 func prepare(srv *http.Server) {
 	handler, connContext, connState := srv.Handler, srv.ConnContext, srv.ConnState
 	if handler == nil {
@@ -69,15 +68,15 @@ func prepare(srv *http.Server) {
 	}
 	srv.Protocols = protocolsOf(srv)
 	srv.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if c, ok := r.Context().Value(connKey{}).(*conn); ok && r.ProtoMajor == 1 {
+		if c := connOf(netconn.FromContext(r.Context())); c != nil && r.ProtoMajor == 1 {
 			c.answer(handler, w, r)
 		} else {
 			handler.ServeHTTP(w, r)
 		}
 	})
 	srv.ConnContext = func(ctx context.Context, nc net.Conn) context.Context {
-		if c, ok := nc.(*conn); ok {
-			ctx, nc = context.WithValue(ctx, connKey{}, c), c.Conn
+		if c := connOf(nc); c != nil {
+			ctx, nc = netconn.NewContext(ctx, c), c.secureConn
 		}
 		if connContext != nil {
 			ctx = connContext(ctx, nc)
@@ -85,9 +84,9 @@ func prepare(srv *http.Server) {
 		return ctx
 	}
 	srv.ConnState = func(nc net.Conn, state http.ConnState) {
-		if c, ok := nc.(*conn); ok {
+		if c := connOf(nc); c != nil {
 			c.hijacked.Store(state == http.StateHijacked)
-			nc = c.Conn
+			nc = c.secureConn
 		}
 		if connState != nil {
 			connState(nc, state)

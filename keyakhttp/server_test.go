@@ -196,7 +196,7 @@ func TestServerTimeouts(t *testing.T) {
 	}
 }
 
-// Go releases before 1.26.8 fail one or the other of the next two tests.
+// The next two tests are why go.mod asks for Go 1.26.8: see golang/go 80205 and 80876.
 
 func TestASilentPeerIsTimedOut(t *testing.T) {
 	for _, sent := range []string{"", "PRI * HTTP"} {

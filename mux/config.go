@@ -29,7 +29,11 @@ type Config struct {
 	// trusted to report a dead link itself, and silence never ends the session.
 	LinkTimeout time.Duration
 
-	// Logger gets the end of the session and refused streams, at debug level.
+	// MaxSessions caps the sessions of a [Listener]. The default is 4096.
+	MaxSessions int
+
+	// Logger gets the end of a session, refused streams and a Dialer's failed
+	// attempts at debug level, and the sessions that a Listener turns away as warnings.
 	Logger *zap.Logger
 }
 
@@ -37,7 +41,7 @@ func (c *Config) withDefaults() (Config, error) {
 	if c == nil {
 		c = new(Config)
 	}
-	if c.MaxStreams < 0 || c.WindowBudget < 0 || c.LinkTimeout < 0 {
+	if c.MaxStreams < 0 || c.WindowBudget < 0 || c.LinkTimeout < 0 || c.MaxSessions < 0 {
 		return Config{}, errors.New("mux: a value in the config is negative; use zero for the default")
 	}
 	if c.LinkTimeout != 0 && c.LinkTimeout < 10*time.Millisecond {
@@ -47,6 +51,7 @@ func (c *Config) withDefaults() (Config, error) {
 		MaxStreams:   cmp.Or(c.MaxStreams, 1024),
 		WindowBudget: cmp.Or(c.WindowBudget, 32<<20),
 		LinkTimeout:  cmp.Or(c.LinkTimeout, 30*time.Second),
+		MaxSessions:  cmp.Or(c.MaxSessions, 4096),
 		Logger:       cmp.Or(c.Logger, zap.NewNop()),
 	}, nil
 }

@@ -6,6 +6,10 @@
 // as its users like, or reset. It reads [io.EOF] only if the peer finished it:
 // a dead link is an error on every stream that was still open.
 //
+// For a service, a [Listener] gathers the streams of all its clients' sessions, and
+// a [Dialer] keeps a client's session alive. Both fit where net/http, gRPC and
+// net/rpc expect a listener or a dial function.
+//
 // # Bounds
 //
 // A stream may have 256 KiB of unread data. That window grows while the reader

@@ -3,6 +3,7 @@ package mux
 import (
 	"context"
 	"errors"
+	"net"
 	"time"
 )
 
@@ -41,9 +42,37 @@ func (s *Session) Open(ctx context.Context) (*Stream, error) {
 	if errors.Is(err, ErrGoingAway) && !s.leaving {
 		s.goAway()
 		s.startDraining()
-		go func() { _ = s.Shutdown(context.Background()) }()
+		go s.drain()
 	}
 	return st, err
+}
+
+// DialContext is Open for clients that take a dial function, such as net/http's.
+// It ignores network and addr. The connection is a [*Stream].
+func (s *Session) DialContext(ctx context.Context, _, _ string) (net.Conn, error) {
+	return asConn(s.Open(ctx))
+}
+
+func asConn(st *Stream, err error) (net.Conn, error) {
+	if err != nil {
+		return nil, err
+	}
+	return st, nil
+}
+
+// drain is Shutdown for a session whose user does not know of it. If the link is
+// lost first, it leaves the session alone, so that the streams report that.
+func (s *Session) drain() {
+	s.mu.Lock()
+	s.goAway()
+	for s.ours+s.theirs > 0 && s.err == nil {
+		s.changed.Wait()
+	}
+	alive := s.err == nil
+	s.mu.Unlock()
+	if alive {
+		_ = s.close(context.Background())
+	}
 }
 
 func (s *Session) cannotOpen() error {

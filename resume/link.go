@@ -135,6 +135,10 @@ func (c *Conn) lose(l *link, err error) {
 	if c.link == l {
 		worked := !c.silent() && !l.peerHearsNothing
 		c.discard(c.detach())
+		if _, removed := errors.AsType[*channel.UntrustedPeerError](err); removed {
+			c.end(err) // from a PeerList, so no link of this peer's can join
+			return
+		}
 		c.goAway(linkError(err), worked && !isUnreachable(err))
 	}
 }

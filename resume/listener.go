@@ -3,12 +3,12 @@ package resume
 import (
 	"context"
 	"crypto/hmac"
-	"errors"
 	"fmt"
 	"net"
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
 // NewListener returns a listener whose Accept gives a [*Conn] for each new session.
@@ -21,13 +21,12 @@ import (
 // Closing the listener closes inner. Sessions then last as long as their links:
 // none can come back, so those that are away end at once.
 func NewListener(inner net.Listener, cfg *Config) net.Listener {
-	l := &listener{inner: inner, results: make(chan acceptResult), registry: newRegistry()}
-	l.ctx, l.stop = context.WithCancelCause(context.Background())
+	l := &listener{front: netconn.NewListener(inner), registry: newRegistry()}
 	if cfg != nil {
 		l.cfg = *cfg
 	}
 	if _, err := cfg.withDefaults(); err != nil {
-		l.stop(err)
+		l.front.Stop(err)
 		return l
 	}
 	go l.acceptLoop()
@@ -35,68 +34,35 @@ func NewListener(inner net.Listener, cfg *Config) net.Listener {
 }
 
 type listener struct {
-	inner    net.Listener
+	front    *netconn.Listener
 	cfg      Config
 	registry *registry
 	starting startingLinks
-	results  chan acceptResult
-	ctx      context.Context // its cause is what Accept returns from then on
-	stop     context.CancelCauseFunc
 }
 
-type acceptResult struct {
-	conn net.Conn
-	err  error
-}
-
-func (l *listener) Addr() net.Addr { return l.inner.Addr() }
-
-func (l *listener) Accept() (net.Conn, error) {
-	if l.ctx.Err() == nil {
-		select {
-		case result := <-l.results:
-			return result.conn, result.err
-		case <-l.ctx.Done():
-		}
-	}
-	return nil, context.Cause(l.ctx)
-}
+func (l *listener) Addr() net.Addr            { return l.front.Addr() }
+func (l *listener) Accept() (net.Conn, error) { return l.front.Accept() }
 
 func (l *listener) Close() error {
-	l.stop(net.ErrClosed)
+	l.front.Stop(net.ErrClosed)
 	l.registry.close()
-	return l.inner.Close()
-}
-
-// offer hands result to an Accept call, unless ctx ends first.
-func (l *listener) offer(ctx context.Context, result acceptResult) bool {
-	select {
-	case l.results <- result:
-		return true
-	case <-ctx.Done():
-		return false
-	}
+	return l.front.Close()
 }
 
 func (l *listener) acceptLoop() {
 	defer l.registry.close()
-	for l.ctx.Err() == nil {
-		accepted, err := l.inner.Accept()
-		switch conn, isChannel := accepted.(*channel.Conn); {
-		case errors.Is(err, net.ErrClosed):
-			l.stop(err)
-		case err != nil:
-			l.offer(l.ctx, acceptResult{err: err})
-		case !isChannel:
-			accepted.Close()
-			l.stop(fmt.Errorf("resume: the listener gave a %T, not a channel; make channel.NewListener its outermost layer", accepted))
-		default:
-			ctx, done := l.starting.add(l.ctx, conn.ConnectionState().Peer)
-			go func() {
-				defer done()
-				l.serve(ctx, conn)
-			}()
+	for accepted := l.front.Next(nil); accepted != nil; accepted = l.front.Next(nil) {
+		conn, isChannel := accepted.(*channel.Conn)
+		if !isChannel {
+			netconn.NewCloser(accepted).Reset()
+			l.front.Stop(fmt.Errorf("resume: the listener gave a %T, not a channel; make channel.NewListener its outermost layer", accepted))
+			return
 		}
+		ctx, done := l.starting.add(l.front.Context(), conn.ConnectionState().Peer)
+		go func() {
+			defer done()
+			l.serve(ctx, conn)
+		}()
 	}
 }
 
@@ -132,7 +98,7 @@ func (l *listener) open(ctx context.Context, conn *channel.Conn, theirs terms) (
 	if err != nil {
 		return func() {
 			_ = conn.Reset()
-			l.offer(ctx, acceptResult{err: err})
+			l.front.OfferError(ctx, err)
 		}, nil
 	}
 	id, err := newIdentity(conn.ConnectionState())
@@ -146,7 +112,7 @@ func (l *listener) open(ctx context.Context, conn *channel.Conn, theirs terms) (
 	_, err = conn.Write(cfg.terms().appendTo(nil, frameOpened))
 	return func() {
 		c.start(conn)
-		if err != nil || !l.offer(ctx, acceptResult{conn: c}) {
+		if err != nil || !l.front.Offer(ctx, c) {
 			_ = c.Reset()
 		}
 	}, nil

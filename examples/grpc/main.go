@@ -1,5 +1,5 @@
-// Grpc runs a gRPC service that authorises each call by the caller's key, and
-// calls it with three keys.
+// Grpc runs a gRPC service on streams, authorises each call by the name of the
+// caller's key, and calls it with three keys.
 package main
 
 import (
@@ -16,50 +16,50 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/keyakgrpc"
+	"github.com/keyaknet/keyaknet/mux"
 )
+
+// peers says who may connect. A real one comes from channel.LoadPeerList.
+var peers channel.PeerList
 
 func main() {
 	serverKey := must(channel.GenerateKey())
 	admin, guest, stranger := must(channel.GenerateKey()), must(channel.GenerateKey()), must(channel.GenerateKey())
+	peers.Add(admin.Public(), "admin")
+	peers.Add(guest.Public(), "guest")
 
-	// Peers says who may connect. The interceptors say who may call what.
-	cfg := &channel.Config{Key: serverKey, Peers: []channel.PublicKey{admin.Public(), guest.Public()}}
-	rules := policy{admin: admin.Public()}
-	srv := grpc.NewServer(
-		grpc.Creds(keyakgrpc.NewCredentials(cfg)),
-		grpc.UnaryInterceptor(rules.unary),
-		grpc.StreamInterceptor(rules.stream),
-	)
+	ln := mux.NewListener(must(channel.Listen("tcp", "127.0.0.1:0", &channel.Config{Key: serverKey, PeerList: &peers})), nil)
+	srv := grpc.NewServer(grpc.Creds(keyakgrpc.SecuredCredentials()), grpc.UnaryInterceptor(unary), grpc.StreamInterceptor(streaming))
 	healthpb.RegisterHealthServer(srv, health.NewServer()) // stands for your service
-	ln := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = srv.Serve(ln) }()
-	defer srv.GracefulStop()
 
 	fmt.Println("admin:   ", call(ln.Addr().String(), admin, serverKey.Public()))
 	fmt.Println("guest:   ", call(ln.Addr().String(), guest, serverKey.Public()))
 	fmt.Println("stranger:", call(ln.Addr().String(), stranger, serverKey.Public()))
+
+	srv.GracefulStop()
+	_ = ln.Shutdown(context.Background()) // waits until the last answers have left
 }
 
-// A policy lets every peer call Check, and keeps the other methods for one key.
-type policy struct{ admin channel.PublicKey }
-
-func (p policy) authorise(ctx context.Context, method string) error {
-	key, ok := keyakgrpc.Peer(ctx)
-	if ok && (key == p.admin || method == healthpb.Health_Check_FullMethodName) {
+// authorise lets every peer call Check, and keeps the other methods for the admin.
+func authorise(ctx context.Context, method string) error {
+	key, _ := keyakgrpc.Peer(ctx)
+	name, ok := peers.Name(key)
+	if ok && (name == "admin" || method == healthpb.Health_Check_FullMethodName) {
 		return nil
 	}
-	return status.Errorf(codes.PermissionDenied, "the key %v may not call %s", key, method)
+	return status.Errorf(codes.PermissionDenied, "%q may not call %s", name, method)
 }
 
-func (p policy) unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
-	if err := p.authorise(ctx, info.FullMethod); err != nil {
+func unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+	if err := authorise(ctx, info.FullMethod); err != nil {
 		return nil, err
 	}
 	return next(ctx, req)
 }
 
-func (p policy) stream(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, next grpc.StreamHandler) error {
-	if err := p.authorise(stream.Context(), info.FullMethod); err != nil {
+func streaming(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, next grpc.StreamHandler) error {
+	if err := authorise(stream.Context(), info.FullMethod); err != nil {
 		return err
 	}
 	return next(srv, stream)
@@ -68,7 +68,9 @@ func (p policy) stream(srv any, stream grpc.ServerStream, info *grpc.StreamServe
 // call tries each method as the holder of key, and describes the results.
 func call(addr string, key *channel.PrivateKey, server channel.PublicKey) string {
 	cfg := &channel.Config{Key: key, Peers: []channel.PublicKey{server}}
-	cc := must(grpc.NewClient(addr, grpc.WithTransportCredentials(keyakgrpc.NewCredentials(cfg))))
+	dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) { return channel.DialContext(ctx, "tcp", addr, cfg) }, nil)
+	defer dialer.Close()
+	cc := must(keyakgrpc.NewClient(dialer.DialContext))
 	defer func() { _ = cc.Close() }()
 
 	ctx, client := context.Background(), healthpb.NewHealthClient(cc)

@@ -17,28 +17,28 @@ import (
 type Worker struct{}
 
 // Square returns n times n.
-func (Worker) Square(n int, square *int) error {
-	if n < -10000 || n > 10000 {
-		return fmt.Errorf("%d is too large to square", n)
-	}
+func (Worker) Square(n float64, square *float64) error {
 	*square = n * n
 	return nil
 }
 
-// A Hub is the service at the end that listens. Each connection has its own.
-type Hub struct {
-	caller channel.PublicKey
-	worker *rpc.Client
-}
+// A Hub is the service at the end that listens. Each stream has its own.
+type Hub struct{ caller *mux.Session }
 
 // SumOfSquares calls back to its caller for each square.
-func (h *Hub) SumOfSquares(numbers []int, sum *int) error {
+func (h Hub) SumOfSquares(numbers []float64, sum *float64) error {
+	stream, err := h.caller.Open(context.Background())
+	if err != nil {
+		return err
+	}
+	worker := rpc.NewClient(stream)
+	defer worker.Close()
 	for _, n := range numbers {
-		var square int
-		if err := h.worker.Call("Worker.Square", n, &square); err != nil {
-			return fmt.Errorf("worker %v: %w", h.caller, err)
+		var square float64
+		if err := worker.Call("Worker.Square", n, &square); err != nil {
+			return err
 		}
-		fmt.Printf("hub: the worker says %d squared is %d\n", n, square)
+		fmt.Printf("hub: the worker says %v squared is %v\n", n, square)
 		*sum += square
 	}
 	return nil
@@ -47,39 +47,27 @@ func (h *Hub) SumOfSquares(numbers []int, sum *int) error {
 func main() {
 	hubKey, workerKey := must(channel.GenerateKey()), must(channel.GenerateKey())
 	ln := must(channel.Listen("tcp", "127.0.0.1:0", &channel.Config{Key: hubKey, Peers: []channel.PublicKey{workerKey.Public()}}))
-	defer ln.Close()
-	go runHub(ln)
+	streams := mux.NewListener(ln, nil)
+	defer streams.Close()
+	go serve(streams, func(stream *mux.Stream) any { return Hub{caller: stream.Session()} })
 
 	conn := must(channel.Dial("tcp", ln.Addr().String(), &channel.Config{Key: workerKey, Peers: []channel.PublicKey{hubKey.Public()}}))
 	session := must(mux.Client(conn, nil))
 	defer session.Close()
-	go serve(session, Worker{})
+	go serve(session, func(*mux.Stream) any { return Worker{} })
 	hub := rpc.NewClient(must(session.Open(context.Background())))
 
-	var sum int
-	check(hub.Call("Hub.SumOfSquares", []int{3, 4}, &sum))
+	var sum float64
+	check(hub.Call("Hub.SumOfSquares", []float64{3, 4}, &sum))
 	fmt.Println("worker: the hub says the sum is", sum)
 }
 
-// runHub serves one worker.
-func runHub(ln net.Listener) {
-	conn := must(ln.Accept()).(*channel.Conn)
-	session := must(mux.Server(conn, nil))
-	defer session.Close()
-	worker := rpc.NewClient(must(session.Open(context.Background())))
-	serve(session, &Hub{caller: conn.ConnectionState().Peer, worker: worker})
-}
-
-// serve answers calls on each stream that the peer opens, until the session ends.
-func serve(session *mux.Session, service any) {
-	server := rpc.NewServer()
-	check(server.Register(service))
-	for {
-		stream, err := session.Accept()
-		if err != nil {
-			return
-		}
-		go server.ServeConn(stream)
+// serve answers the calls on each stream with the service that is made for it.
+func serve(streams net.Listener, service func(*mux.Stream) any) {
+	for conn, err := streams.Accept(); err == nil; conn, err = streams.Accept() {
+		server := rpc.NewServer()
+		check(server.Register(service(conn.(*mux.Stream))))
+		go server.ServeConn(conn)
 	}
 }
 

@@ -21,6 +21,10 @@ const (
 	// AnsweredGrace is the same for each later message. It must cover a round trip.
 	AnsweredGrace = 2 * time.Second
 
+	// DefaultSize is the number of places in a queue, and the most that wait for one
+	// in EnterInTurn.
+	DefaultSize = 1024
+
 	// RetryInterval is the pause while no handshake can be evicted.
 	RetryInterval = 10 * time.Millisecond
 )
@@ -36,15 +40,20 @@ var ErrEvicted = errors.New("keyaknet: handshake dropped: the client was idle an
 // closed.
 type Queue struct {
 	places chan struct{} // holds a token for each connection
+	turn   chan struct{} // holds a token for the caller of EnterInTurn that is first
 
 	mu       sync.Mutex // guards the lists, and each Handshake's position in them
 	silent   list.List  // handshakes that await the first message, oldest first
 	answered list.List  // those that await a later one, oldest first
+	waiting  list.List  // a context.CancelFunc for each call of EnterInTurn, oldest first
 }
 
-// NewQueue returns a queue with size places.
+// NewQueue returns a queue with size places, or DefaultSize if size is not positive.
 func NewQueue(size int) *Queue {
-	return &Queue{places: make(chan struct{}, size)}
+	if size <= 0 {
+		size = DefaultSize
+	}
+	return &Queue{places: make(chan struct{}, size), turn: make(chan struct{}, 1)}
 }
 
 // Enter waits for a place, and reports whether it got one before ctx ended.
@@ -63,6 +72,32 @@ func (q *Queue) Enter(ctx context.Context) bool {
 		case <-ctx.Done():
 			return false
 		}
+	}
+}
+
+// EnterInTurn is Enter for a server that goes on accepting while the queue is full,
+// so that connections wait here and not in the kernel's backlog. They get places
+// in order. When more than DefaultSize wait, the oldest is turned away.
+func (q *Queue) EnterInTurn(ctx context.Context) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	q.mu.Lock()
+	waiter := q.waiting.PushBack(cancel)
+	if q.waiting.Len() > DefaultSize {
+		q.waiting.Remove(q.waiting.Front()).(context.CancelFunc)()
+	}
+	q.mu.Unlock()
+	defer func() {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.waiting.Remove(waiter)
+	}()
+	select {
+	case q.turn <- struct{}{}:
+		defer func() { <-q.turn }()
+		return q.Enter(ctx)
+	case <-ctx.Done():
+		return false
 	}
 }
 

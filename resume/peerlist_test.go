@@ -1,0 +1,40 @@
+package resume
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
+)
+
+func TestRemovingAKeyEndsItsSessionAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var peers channel.PeerList
+		peers.Add(clientKey.Public(), "client")
+		network := testnet.Listen(testnet.Link{})
+		ln := NewListener(channel.NewListener(network, &channel.Config{Key: serverKey, PeerList: &peers}), nil)
+		defer ln.Close()
+		client := must(Dial(t.Context(), func(ctx context.Context) (*channel.Conn, error) {
+			conn := channel.Client(network.Dial(), clientConfig(clientKey))
+			return conn, conn.HandshakeContext(ctx)
+		}, nil))
+		server := must(ln.Accept())
+		if state, ok := channel.StateOf(server); !ok || state.Peer != clientKey.Public() {
+			t.Errorf("StateOf gave %v, %v", state.Peer, ok)
+		}
+
+		began := time.Now()
+		peers.Remove(clientKey.Public())
+		err := readByte(server)
+		if _, ok := errors.AsType[*channel.UntrustedPeerError](err); !ok || time.Since(began) > time.Second {
+			t.Errorf("the server read %v after %v", err, time.Since(began))
+		}
+		wantErr(t, "the client's Read", readByte(client), ErrRefused)
+		<-client.Done()
+		<-server.(*Conn).Done()
+	})
+}
