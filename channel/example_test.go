@@ -4,8 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log"
 	"net"
+	"os"
+	"os/signal"
 	"sync/atomic"
+	"syscall"
+	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
 )
@@ -85,4 +90,32 @@ func ExampleConfig_reload() {
 	// Output:
 	// refused: true
 	// connected: true
+}
+
+func ExampleLoadPeerList() {
+	peers, err := channel.LoadPeerList("peers.txt")
+	if err != nil {
+		log.Fatal(err)
+	}
+	cfg := &channel.Config{Key: serverKey, PeerList: peers}
+
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	go func() {
+		for range hangup {
+			if err := peers.Reload(); err != nil {
+				log.Print("keeping the old peers: ", err)
+			}
+		}
+	}()
+
+	cfg.HandshakeDone = func(remote net.Addr, state channel.ConnectionState, took time.Duration) {
+		name, _ := peers.Name(state.Peer)
+		log.Printf("%s connected from %v in %v", name, remote, took)
+	}
+	listener, err := channel.Listen("tcp", ":7000", cfg)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer listener.Close()
 }

@@ -1,13 +1,16 @@
 package keyakhttp_test
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/keyakhttp"
+	"github.com/keyaknet/keyaknet/mux"
 )
 
 func Example() {
@@ -33,6 +36,32 @@ func Example() {
 	defer resp.Body.Close()
 	fmt.Printf("%s %s", resp.Proto, must(io.ReadAll(resp.Body)))
 	// Output: HTTP/2.0 called by our client: true
+}
+
+// Each HTTP connection is a stream, so all of a client's share one handshake.
+func Example_streams() {
+	srv := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		key, ok := keyakhttp.PeerFromContext(r.Context())
+		_, _ = fmt.Fprintln(w, "called by our client:", ok && key == clientKey.Public())
+	})}
+	ln := mux.NewListener(must(channel.Listen("tcp", "127.0.0.1:0", serverConfig())), nil)
+	go func() { _ = keyakhttp.Serve(srv, ln) }()
+	defer func() { _ = srv.Close() }()
+
+	dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) {
+		return channel.DialContext(ctx, "tcp", ln.Addr().String(), clientConfig())
+	}, nil)
+	defer dialer.Close()
+	client := &http.Client{Transport: &http.Transport{DialContext: dialer.DialContext}}
+
+	resp, err := client.Get("http://service/")
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	defer resp.Body.Close()
+	fmt.Printf("%s", must(io.ReadAll(resp.Body)))
+	// Output: called by our client: true
 }
 
 func ExampleListenAndServe() {
