@@ -17,7 +17,7 @@ func TestASocketInBlockingModeBlocksNothing(t *testing.T) {
 	a, b := testnet.TCPPair(t)
 	file := must(a.File())
 	wantErr(t, "SetNonblock", syscall.SetNonblock(int(file.Fd()), false), nil)
-	file.Close()
+	_ = file.Close()
 	client, server := connectOver(t, a, b)
 
 	_ = client.SetReadDeadline(time.Now().Add(10 * time.Millisecond))

@@ -25,7 +25,7 @@ func TestInterop(t *testing.T) {
 		dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) {
 			return channel.DialContext(ctx, "tcp", ln.Addr().String(), config(clientKey, serverKey))
 		}, nil)
-		t.Cleanup(func() { dialer.Close() })
+		t.Cleanup(func() { _ = dialer.Close() })
 		runInterop(t, newClient(t, dialer.DialContext))
 	})
 }

@@ -94,7 +94,7 @@ func TestSecuredCredentialsRefuseABareConnection(t *testing.T) {
 	network := testnet.Listen(testnet.Link{})
 	serveSecured(t, mux.NewListener(network, nil))
 	dialer := mux.NewDialer(func(context.Context) (net.Conn, error) { return network.Dial(), nil }, nil)
-	defer dialer.Close()
+	defer func() { _ = dialer.Close() }()
 	if err := call(t.Context(), newClient(t, dialer.DialContext)); status.Code(err) != codes.Unavailable || !strings.Contains(err.Error(), "no channel protects") {
 		t.Errorf("the client's credentials: %v", err)
 	}
@@ -113,6 +113,6 @@ func TestPeerUnderServeHTTP(t *testing.T) {
 	srv := &http.Server{Handler: handler}
 	ln := must(channel.Listen("tcp", "127.0.0.1:0", config(serverKey, clientKey)))
 	go func() { _ = keyakhttp.Serve(srv, ln) }()
-	defer srv.Close()
+	defer func() { _ = srv.Close() }()
 	testnet.WantErr(t, "call", call(t.Context(), dial(t, ln.Addr().String(), config(clientKey, serverKey))), nil)
 }

@@ -51,7 +51,7 @@ func Example_streams() {
 	dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) {
 		return channel.DialContext(ctx, "tcp", ln.Addr().String(), clientConfig())
 	}, nil)
-	defer dialer.Close()
+	defer func() { _ = dialer.Close() }()
 	client := &http.Client{Transport: &http.Transport{DialContext: dialer.DialContext}}
 
 	resp, err := client.Get("http://service/")

@@ -46,7 +46,7 @@ func TestDialerDialsOnceAndOnlyWhenNeeded(t *testing.T) {
 
 		last := must(d.Open(t.Context()))
 		time.Sleep(time.Minute)
-		s.wires[0].Close()
+		_ = s.wires[0].Close()
 		time.Sleep(time.Minute)
 		wantErr(t, "a stream of the lost session", readByte(last), ErrLinkLost)
 		s.wantDials(1, 1)
@@ -121,7 +121,7 @@ func TestDialerMovesOnWhenTheServerDrains(t *testing.T) {
 		old, d := s.listen(nil), s.dialer(aliceKey)
 		a, b := must(d.Open(t.Context())), accept(old)
 		next := s.listen(nil)
-		old.Close()
+		_ = old.Close()
 		<-a.Session().Draining()
 		testnet.ExchangeAndHalfClose(t, must(d.Open(t.Context())), accept(next))
 		testnet.ExchangeAndHalfClose(t, a, b)
@@ -181,7 +181,7 @@ func TestAServerThatSaysNothingIsGivenUp(t *testing.T) {
 			return wires[len(wires)-1], nil
 		}, nil)
 		wantErr(t, "Open", openWithin(d, dialLimit+10*time.Second), ErrLinkLost)
-		d.Close()
+		_ = d.Close()
 		if time.Sleep(time.Second); len(wires) != 2 || !wires[0].Closed() || !wires[1].Closed() {
 			t.Errorf("%d dials, not all of them closed", len(wires))
 		}
@@ -199,7 +199,7 @@ func TestClosingADialerEndsEverything(t *testing.T) {
 		}, nil)
 		a, b := must(d.Open(t.Context())), accept(l)
 		s.listen(nil)
-		l.Close()
+		_ = l.Close()
 		<-a.Session().Draining()
 		waiting := async(func() error { return openWithin(d, time.Hour) })
 		time.Sleep(time.Second)

@@ -24,7 +24,7 @@ func withStockPeer(t *testing.T) (*Session, *yamux.Session) {
 	a, b := testnet.Pipe(testnet.Link{})
 	ours, stock := must(Client(a, nil)), must(yamux.Server(b, transports.QuietYamux()))
 	t.Cleanup(func() {
-		stock.Close()
+		_ = stock.Close()
 		ours.Close()
 	})
 	return ours, stock
@@ -70,7 +70,7 @@ func TestOpenWaitsForTheBacklogOfStockYamux(t *testing.T) {
 				for range streams {
 					st := must(stock.AcceptStream())
 					wantData(t, st, []byte("hello"), nil)
-					st.Close()
+					_ = st.Close()
 				}
 			})
 		})
@@ -137,7 +137,7 @@ func TestABrokenAssumptionAboutYamuxIsAnError(t *testing.T) {
 		"it pings":         writes(header{kind: typePing, flags: flagSYN}, ""),
 		"it ends a stream": writes(signal(1, flagFIN), ""),
 		"it invents data":  writes(header{typeData, 0, 1, 1}, "x"),
-		"it stops":         func(s *Session, _ *Stream) { go s.yamux.Close() },
+		"it stops":         func(s *Session, _ *Stream) { go func() { _ = s.yamux.Close() }() },
 		"it drops a write": func(_ *Session, st *Stream) {
 			_, _ = st.inner.SetWriteDeadline(time.Now()), write(st, make([]byte, 10))
 		},

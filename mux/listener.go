@@ -92,7 +92,7 @@ func (l *Listener) Shutdown(ctx context.Context) error {
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
-		l.Close() // a server that has stopped has done so already
+		_ = l.Close() // a server that has stopped has done so already
 		l.running.Wait()
 	}()
 	select {

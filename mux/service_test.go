@@ -64,7 +64,7 @@ func (s *service) dialAs(key *channel.PrivateKey) func(context.Context) (net.Con
 
 func (s *service) dialer(key *channel.PrivateKey) *Dialer {
 	d := NewDialer(s.dialAs(key), nil)
-	s.t.Cleanup(func() { d.Close() })
+	s.t.Cleanup(func() { _ = d.Close() })
 	return d
 }
 
@@ -227,7 +227,7 @@ func TestListenerPassesOnTheErrorsOfItsInner(t *testing.T) {
 	if _, err := l.Accept(); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("got %v, want a timeout", err)
 	}
-	inner.Close()
+	_ = inner.Close()
 	_, err := l.Accept()
 	wantErr(t, "Accept", err, net.ErrClosed)
 	wantErr(t, "Shutdown", l.Shutdown(t.Context()), nil)

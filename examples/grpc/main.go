@@ -69,7 +69,7 @@ func streaming(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, n
 func call(addr string, key *channel.PrivateKey, server channel.PublicKey) string {
 	cfg := &channel.Config{Key: key, Peers: []channel.PublicKey{server}}
 	dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) { return channel.DialContext(ctx, "tcp", addr, cfg) }, nil)
-	defer dialer.Close()
+	defer func() { _ = dialer.Close() }()
 	cc := must(keyakgrpc.NewClient(dialer.DialContext))
 	defer func() { _ = cc.Close() }()
 

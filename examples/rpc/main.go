@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"math"
 	"net"
 	"net/rpc"
 
@@ -18,7 +19,9 @@ type Worker struct{}
 
 // Square returns n times n.
 func (Worker) Square(n float64, square *float64) error {
-	*square = n * n
+	if *square = n * n; math.IsInf(*square, 0) {
+		return fmt.Errorf("%v is too large to square", n)
+	}
 	return nil
 }
 
@@ -32,7 +35,7 @@ func (h Hub) SumOfSquares(numbers []float64, sum *float64) error {
 		return err
 	}
 	worker := rpc.NewClient(stream)
-	defer worker.Close()
+	defer func() { _ = worker.Close() }()
 	for _, n := range numbers {
 		var square float64
 		if err := worker.Call("Worker.Square", n, &square); err != nil {
@@ -48,7 +51,7 @@ func main() {
 	hubKey, workerKey := must(channel.GenerateKey()), must(channel.GenerateKey())
 	ln := must(channel.Listen("tcp", "127.0.0.1:0", &channel.Config{Key: hubKey, Peers: []channel.PublicKey{workerKey.Public()}}))
 	streams := mux.NewListener(ln, nil)
-	defer streams.Close()
+	defer func() { _ = streams.Close() }()
 	go serve(streams, func(stream *mux.Stream) any { return Hub{caller: stream.Session()} })
 
 	conn := must(channel.Dial("tcp", ln.Addr().String(), &channel.Config{Key: workerKey, Peers: []channel.PublicKey{hubKey.Public()}}))

@@ -38,7 +38,7 @@ func Each(t *testing.T, server, client *channel.Config, test func(t *testing.T, 
 				}
 				if with.mux {
 					dialer := mux.NewDialer(dial, nil)
-					t.Cleanup(func() { dialer.Close() })
+					t.Cleanup(func() { _ = dialer.Close() })
 					test(t, mux.NewListener(ln, nil), dialer.DialContext)
 					return
 				}

@@ -53,7 +53,7 @@ func overWebSocket(t *testing.T, a, b *testnet.Conn) (client, server net.Conn) {
 	srv := &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		accepted <- testnet.Must(websocket.Accept(w, r, nil))
 	})}
-	defer srv.Close() // a hijacked connection is no longer the server's
+	defer func() { _ = srv.Close() }() // a hijacked connection is no longer the server's
 	ln := testnet.Listen(testnet.Link{})
 	ln.Deliver(b)
 	go func() { _ = srv.Serve(ln) }()
@@ -70,8 +70,8 @@ func overWebSocket(t *testing.T, a, b *testnet.Conn) (client, server net.Conn) {
 func overYamux(t *testing.T, a, b *testnet.Conn) (client, server net.Conn) {
 	near, far := testnet.Must(yamux.Client(a, QuietYamux())), testnet.Must(yamux.Server(b, QuietYamux()))
 	t.Cleanup(func() {
-		near.Close()
-		far.Close()
+		_ = near.Close()
+		_ = far.Close()
 	})
 	return testnet.Must(near.Open()), testnet.Must(far.Accept())
 }

@@ -65,8 +65,8 @@ func (tr Transport) Connect(t *testing.T) (client, server net.Conn, link *testne
 	a, b := testnet.Pipe(testnet.Link{})
 	client, server = tr.over(t, a, b)
 	t.Cleanup(func() {
-		a.Close()
-		b.Close()
+		_ = a.Close()
+		_ = b.Close()
 	})
 	return client, server, a
 }
