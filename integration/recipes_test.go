@@ -110,6 +110,21 @@ func TestRecipeForAHomeService(t *testing.T) {
 	}
 }
 
+func TestRecipeForACompanyProxyAndNginx(t *testing.T) {
+	r := newRecipe(t, "Through a company proxy and nginx")
+	r.tool("curl")
+	r.certificate()
+	web := r.web([]byte("from behind nginx"))
+	server := r.launch("server", "127.0.0.1:7480", "127.0.0.1:0", "127.0.0.1:8000", web, "\n[[peer]]", "control = 'control'\n[[peer]]")
+	front := r.nginx(server.address()).addr
+	proxy := r.tinyproxy("wss://" + front + "/").addr
+	client := r.launch("client", "tunnel.example.com", front, "proxy.corp:3128", proxy,
+		"18000:127.0.0.1:8000", "0:"+web, "local =", "tls_ca = 'cert.pem'\nlocal =")
+	r.wantText(r.output(r.typed("keyak-tunnel ping")), "accepts this key")
+	r.wantText(r.output(r.typed("curl", "127.0.0.1:18000", client.forwardAddr())), "from behind nginx")
+	r.wantText(r.run(binary, "status", "--json", "--config", "server.toml"), `"address":"127.0.0.1:0","carrier":"ws"`)
+}
+
 // No engine is needed for this much: the image's files, its user, and its arguments.
 func TestRecipeForAContainer(t *testing.T) {
 	if os.Getuid() != 0 {

@@ -30,6 +30,7 @@ type Client struct {
 	failures *node.Throttle
 	flows    flow.Table // they count among the open connections
 	dialler  dialler
+	started  *config.Client
 
 	mu       sync.Mutex // guards the rest
 	forwards []*forward
@@ -44,7 +45,7 @@ type Client struct {
 // wait for a server.
 func Start(cfg *config.Client, env node.Env) (*Client, error) {
 	c := &Client{
-		Node: node.New(env), reloads: make(chan struct{}, 1), failures: node.NewThrottle(),
+		Node: node.New(env), started: cfg, reloads: make(chan struct{}, 1), failures: node.NewThrottle(),
 		changed: make(chan struct{}), visits: make(map[*visit]struct{}),
 	}
 	c.dialler = dialler{env: c.Env, config: c.cfg.Load}
@@ -107,7 +108,6 @@ var errServerRemoved = errors.New("a reload removed the server's key")
 // opened. It cuts the connections of a forward that is gone, and the links to a
 // key that is. A link to an address that is gone drains.
 func (c *Client) Reload(cfg *config.Client) error {
-	old := c.cfg.Load()
 	if err := c.apply(cfg); err != nil {
 		return err
 	}
@@ -116,7 +116,7 @@ func (c *Client) Reload(cfg *config.Client) error {
 	default:
 	}
 	c.changeLinks(nil) // their number may have changed
-	c.Reloaded(&old.Common, &cfg.Common)
+	c.Reloaded(&c.started.Common, &cfg.Common)
 	return nil
 }
 

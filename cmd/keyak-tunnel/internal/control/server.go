@@ -4,6 +4,7 @@
 package control
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"net"
@@ -20,6 +21,7 @@ const (
 	maxRequest  = 16 << 10
 	readTimeout = 10 * time.Second
 	callTimeout = 2 * time.Minute // a reload may wait for pipes and a resolver
+	stopTimeout = time.Second
 )
 
 // A Process is a running server or client.
@@ -83,6 +85,10 @@ func Serve(ln net.Listener, p Process, log *zap.Logger) (stop func()) {
 		_ = server.Serve(netutil.LimitListener(ln, maxCallers))
 	}()
 	return func() {
+		// A drop may be what has let the process stop, and it is owed its answer.
+		ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+		defer cancel()
+		_ = server.Shutdown(ctx)
 		_ = server.Close()
 		<-done
 	}

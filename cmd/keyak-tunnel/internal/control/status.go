@@ -67,9 +67,10 @@ type Forward struct {
 	Problem string `json:"problem,omitempty"`
 }
 
-// A Connection is a forwarded connection or UDP flow that is open.
+// A Connection is a forwarded connection or UDP flow that is open. A SOCKS
+// association is one too, with neither peer nor target.
 type Connection struct {
-	Peer    string  `json:"peer"`
+	Peer    string  `json:"peer,omitempty"`
 	Mode    string  `json:"mode"`
 	Network string  `json:"network"`
 	From    string  `json:"from,omitempty"`

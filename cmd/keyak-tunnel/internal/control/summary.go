@@ -89,7 +89,9 @@ func (s *Status) writePeers(out *strings.Builder) {
 		}
 	}
 	for _, c := range s.Connections {
-		peers.of(c.Peer, "").conns++
+		if c.Peer != "" {
+			peers.of(c.Peer, "").conns++
+		}
 	}
 	slices.SortStableFunc(peers.list, func(a, b *tally) int {
 		return cmp.Or(first(a.away > 0, b.away > 0), b.conns-a.conns, first(a.up > 0, b.up > 0))

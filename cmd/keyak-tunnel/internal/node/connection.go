@@ -56,7 +56,7 @@ func (c *Connection) Hold(counter Counter, run func()) {
 	open := c.node.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
 	open.Inc()
 	defer open.Dec()
-	c.Track(counter)
+	c.track(counter)
 	run()
 }
 

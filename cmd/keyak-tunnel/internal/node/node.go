@@ -112,11 +112,11 @@ func (n *Node) Drain(limit time.Duration) {
 	n.stopAdmin()
 }
 
-// Reloaded reports a reload that took effect.
-func (n *Node) Reloaded(old, cfg *config.Common) {
-	n.NeedsRestart("admin", old.Admin != cfg.Admin)
-	n.NeedsRestart("control", old.Control != cfg.Control)
-	n.NeedsRestart("log_format", old.LogJSON != cfg.LogJSON)
+// Reloaded reports a reload that took effect. started is what the process began with.
+func (n *Node) Reloaded(started, cfg *config.Common) {
+	n.NeedsRestart("admin", started.Admin != cfg.Admin)
+	n.NeedsRestart("control", started.Control != cfg.Control)
+	n.NeedsRestart("log_format", started.LogJSON != cfg.LogJSON)
 	n.Metrics.Reloads.WithLabelValues("ok").Inc()
 	n.Log.Info("reloaded")
 }

@@ -34,9 +34,9 @@ type listing struct {
 	metered    control.Bytes // what the metrics have been given
 }
 
-// Track shows c in the status and the metrics until Report, with what counter
-// counts from now on. c's fields must not change meanwhile.
-func (c *Connection) Track(counter Counter) {
+// track shows c in the status and the metrics until it is reported, with what
+// counter counts from now on. c's fields must not change meanwhile.
+func (c *Connection) track(counter Counter) {
 	l := &c.node.open
 	l.mu.Lock()
 	defer l.mu.Unlock()

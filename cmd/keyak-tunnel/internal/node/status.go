@@ -31,9 +31,8 @@ func (n *Node) NewStatus(role string, key channel.PublicKey, notReady error) *co
 // LinkStatus describes l. version is the other end's. leaving says that this end
 // gives l nothing new.
 func LinkStatus(l *link.Link, peer, version string, leaving bool) control.Link {
-	remote := l.Conn.RemoteAddr()
 	s := control.Link{
-		Peer: peer, Address: remote.String(), Carrier: remote.Network(),
+		Peer: peer, Address: l.Conn.RemoteAddr().String(), Carrier: l.Carrier(),
 		Protocol: l.Conn.ConnectionState().NegotiatedProtocol, Version: version, State: control.LinkUp,
 		Age: control.InSeconds(l.Age()), RoundTrip: control.InSeconds(l.Session.RoundTrip()), Bytes: readCounter(l.Session),
 	}
@@ -57,6 +56,7 @@ func network(listen, target endpoint.Addr) string {
 	return control.TCP
 }
 
+// bare is empty for a zero Addr.
 func bare(a endpoint.Addr) string {
 	a.UDP = false
 	return text(a)

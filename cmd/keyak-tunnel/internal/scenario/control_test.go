@@ -83,6 +83,32 @@ func TestStatusListsConnectionsInWhateverOrderTheyEnd(t *testing.T) {
 	})
 }
 
+func TestStatusListsFlowsAndDropEndsThem(t *testing.T) {
+	simulateModes(t, func(r *rig, _ *fakeNet, mode endpoint.Mode) {
+		s := r.server(r.peer("a", anywhereUDP))
+		rt := r.udpRoute(mode, s.addr)
+		rt.visitor(visitorHost).exchange(rt.target, ping)
+		synctest.Wait()
+		want := control.Bytes{Sent: int64(len(ping)), Received: int64(len(ping))}
+		flows := func(status *control.Status) []control.Connection { // without a SOCKS association
+			return slices.DeleteFunc(status.Connections, func(c control.Connection) bool { return c.Peer == "" })
+		}
+		for _, status := range []*control.Status{s.Status(), rt.Status()} {
+			if c := only(r, flows(status)); c.Network != control.UDP || c.Bytes != want || strings.Contains(c.Listen+c.Target, "udp") {
+				r.Errorf("the %s has %+v", status.Role, c)
+			}
+		}
+		if f := only(r, rt.Status().Forwards); (f.Network == control.UDP) == (mode == endpoint.SOCKS) || !f.Open {
+			r.Errorf("got %+v", f)
+		}
+		testnet.Must(s.Drop("a"))
+		synctest.Wait()
+		if left := slices.Concat(flows(s.Status()), flows(rt.Status())); len(left) > 0 {
+			r.Errorf("after the drop: %+v", left)
+		}
+	})
+}
+
 func TestStatusFollowsLinks(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
 		s, rt, to := r.simple(endpoint.Reverse, set("links", 2))

@@ -30,6 +30,7 @@ type Server struct {
 	listeners []net.Listener
 	resumable *channelQueue // of the connections that run keyak-tunnel/2
 	addrs     []endpoint.LinkAddr
+	started   *config.Server
 
 	// certificate is the latest that a config has had. A wss:// listener outlives a
 	// reload that removes it.
@@ -48,7 +49,7 @@ type Server struct {
 // Start listens, and serves until Shutdown.
 func Start(cfg *config.Server, env node.Env) (*Server, error) {
 	s := &Server{
-		Node: node.New(env), ports: make(map[endpoint.Addr]*port),
+		Node: node.New(env), started: cfg, ports: make(map[endpoint.Addr]*port),
 		unknownKeys: node.NewThrottle(), mismatches: node.NewThrottle(), strangers: node.NewThrottle(),
 	}
 	s.ledger.init(cfg)
@@ -93,8 +94,8 @@ func (s *Server) Reload(cfg *config.Server) error {
 	if old.SocketMode != cfg.SocketMode {
 		s.changeModes(cfg.SocketMode)
 	}
-	s.NeedsRestart("listen", !slices.Equal(old.Listen, cfg.Listen))
-	s.Reloaded(&old.Common, &cfg.Common)
+	s.NeedsRestart("listen", !slices.Equal(s.started.Listen, cfg.Listen))
+	s.Reloaded(&s.started.Common, &cfg.Common)
 	return nil
 }
 
