@@ -1,44 +1,40 @@
 package main
 
 import (
-	"encoding/xml"
 	"math"
-	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/wan"
 )
 
 // This checks that the rows work, and nothing about their figures.
-func TestRowsRunAndTheChartIsWellFormed(t *testing.T) {
-	opts := options{rounds: 1, length: time.Millisecond, chart: filepath.Join(t.TempDir(), "chart.svg")}
-	opts.only = regexp.MustCompile("Lunar|lake|channel|Handshakes|one bulk|round trip|Heap")
-	var out strings.Builder
-	if err := run(t.Context(), &out, opts); err != nil {
-		t.Fatal(err)
-	}
-	rows := 0 // which kernels have one depends on the CPU
-	for _, table := range tables() {
-		for _, r := range table.rows {
-			if opts.only.MatchString(r.name) {
+func TestRowsRun(t *testing.T) {
+	for name, only := range map[string]string{
+		"library":   "Lunar|lake|channel|Handshakes|one bulk|`mux`.*round trip|Heap|gRPC",
+		"real link": "(Echo.*Reno|first answer).*own TCP",
+	} {
+		t.Run(name, func(t *testing.T) {
+			opts := options{only: regexp.MustCompile(only), rounds: 1, length: time.Millisecond}
+			if name == "real link" {
+				wan.ForTest(t, wan.Link{})
+			}
+			var out strings.Builder
+			if err := run(t.Context(), &out, opts); err != nil {
+				t.Fatal(err)
+			}
+			rows := 0 // which kernels have one depends on the CPU
+			for range selected(opts.only) {
 				rows++
 			}
-		}
-	}
-	if report := out.String(); strings.Count(report, "×**") != rows || strings.Contains(report, "NaN") || strings.Contains(report, "Inf") {
-		t.Errorf("the report is:\n%s", report)
-	}
-	file, err := os.ReadFile(opts.chart)
-	if err != nil {
-		t.Fatal(err)
-	}
-	var svg struct {
-		Rects []struct{} `xml:"rect"`
-	}
-	if err := xml.Unmarshal(file, &svg); err != nil || len(svg.Rects) != 1+2*6 {
-		t.Errorf("%d rectangles, %v", len(svg.Rects), err)
+			report := out.String()
+			ran := strings.Count(report, "×**") + strings.Count(report, wan.ErrNoCongestion.Error())
+			if ran != rows || strings.Contains(report, "NaN") || strings.Contains(report, "Inf") {
+				t.Errorf("the report is:\n%s", report)
+			}
+		})
 	}
 }
 
@@ -58,11 +54,11 @@ func TestReport(t *testing.T) {
 	for want, r := range map[string]row{
 		"| 3,000 MB/s |  | 1,000 MB/s | **2.00×** (1.00–9.00) |\n": {
 			unit: megabytesPerSecond, ours: figures(1, 1000, 9000, 3000), theirs: figures(1, 1000, 1000, 1500)},
-		"| 8.0 µs |  | 4.0 µs | **0.50×** (0.50–0.50) |\n": {
+		"| 8.00 µs |  | 4.00 µs | **0.50×** (0.50–0.50) |\n": {
 			unit: microseconds, ours: figures(1, 8, 8, 8), theirs: figures(1, 4, 4, 4)},
 		"not run: no-such-peer is not installed": {ours: figures(), theirs: missing},
 	} {
-		res, err := r.measure(t.Context(), options{rounds: 3})
+		res, err := r.measure(t.Context(), options{rounds: 3}, nil)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -3,50 +3,123 @@ package main
 import (
 	"fmt"
 	"html"
-	"slices"
+	"io"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
 )
+
+// A chartGroup is a heading in the chart, and the rows of the page beneath it.
+type chartGroup struct {
+	title   string
+	section string // the page's second-level heading, under which its rows stand
+	bars    []chartBar
+}
+
+type chartBar struct{ label, row, peer string }
+
+const (
+	avx2Section   = "Results with AVX2"
+	avx512Section = "Results with AVX-512"
+)
+
+var chartGroups = []chartGroup{
+	{"The tunnel on a real link (Zen 3)", avx2Section, []chartBar{
+		{"Connect to first answer, against no tunnel", "Connect to first answer, 100 ms", ownTCPName},
+		{"Echo beside a download, against ssh -L", "Echo beside a download, 8 Mbit/s, 40 ms, BBR", sshName},
+		{"Echo beside a download, against no tunnel", "Echo beside a download, 8 Mbit/s, 40 ms, BBR", ownTCPName},
+		{"Eight downloads on 8 links, against no tunnel", "Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", ownTCPName},
+	}},
+	{"On loopback, with AVX2 (Zen 3)", avx2Section, []chartBar{
+		{"Tunnel, short connections, against ssh -L", "Tunnel, short connections, 16 at a time", sshName},
+		{"Tunnel, bulk data, against ssh -L", "Tunnel, iperf3", sshName},
+		{"Connection, bulk data, against crypto/tls", "`channel`, 128 KiB writes", tlsName},
+		{"Connection, round trip, against crypto/tls", "`channel`, 64-byte round trip", tlsName},
+		{"Cipher, against AES-128-GCM", "Ocean wrap, 64 KiB", gcmName},
+	}},
+	{"On loopback, with AVX-512 (Zen 5)", avx512Section, []chartBar{
+		{"Connection, bulk data, against crypto/tls", "`channel`, 128 KiB writes", tlsName},
+		{"Connection, round trip, against crypto/tls", "`channel`, 64-byte round trip", tlsName},
+		{"Cipher, against AES-128-GCM", "Lunar wrap, 64 KiB", gcmName},
+	}},
+}
+
+// A printedRow is a row of a report, read back.
+type printedRow struct {
+	ours, theirs string
+	ratio        float64
+}
+
+func findRow(page, section string, b chartBar) (printedRow, error) {
+	_, text, _ := strings.Cut(page, "\n## "+section+"\n")
+	text, _, _ = strings.Cut(text, "\n## ")
+	m := regexp.MustCompile(`(?m)^\| ` + regexp.QuoteMeta(b.row) + ` \| (.+?) \| ` + regexp.QuoteMeta(b.peer) + ` \| (.+?) \| \*\*([\d.]+)×`).FindStringSubmatch(text)
+	if m == nil {
+		return printedRow{}, fmt.Errorf("no figures for %q against %q under %q", b.row, b.peer, section)
+	}
+	ratio, err := strconv.ParseFloat(m[3], 64)
+	return printedRow{m[1], m[2], ratio}, err
+}
 
 // The chart's geometry, in pixels.
 const (
-	chartWidth = 760
-	barsLeft   = 235
-	barsWidth  = 340
-	rowHeight  = 46
-	barHeight  = 15
-	topMargin  = 48
+	chartWidth  = 820
+	margin      = 16
+	barsLeft    = 300
+	peerLength  = 110 // of a bar whose ratio is 1
+	longestBar  = 3 * peerLength
+	barHeight   = 15
+	rowHeight   = 23
+	titleHeight = 34
 )
 
-// chart draws a pair of bars for each headline result. The peer's bar is always
-// of length 1. It has its own background, to read on light and dark pages.
-func chart(results []result) []byte {
-	results = slices.DeleteFunc(slices.Clone(results), func(r result) bool { return r.headline == "" || r.skipped != "" })
-	longest := 1.0
-	for _, r := range results {
-		longest = max(longest, median(r.ratios))
+// printChart draws the ratios that the page at path prints, so that the two cannot
+// disagree. The chart has its own background, to read on light and dark pages.
+func printChart(w io.Writer, path string) error {
+	page, err := os.ReadFile(path)
+	if err != nil {
+		return err
 	}
-	height := topMargin + rowHeight*len(results) + 24
-	svg := fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img" `+
+	const strong, plain, faint = `fill="#1f2328" font-weight="bold"`, `fill="#1f2328"`, `fill="#59636e"`
+	var body []byte
+	text := func(x, y int, style, content string) {
+		body = fmt.Appendf(body, "<text x=\"%d\" y=\"%d\" %s>%s</text>\n", x, y, style, html.EscapeString(content))
+	}
+	y := 28
+	text(margin, y, strong+` font-size="15"`, "keyaknet's speed as a multiple of its peer's: past the line is faster")
+	for _, group := range chartGroups {
+		y += titleHeight
+		text(margin, y, strong, group.title)
+		top := y + 4
+		for _, b := range group.bars {
+			r, err := findRow(string(page), group.section, b)
+			if err != nil {
+				return fmt.Errorf("%s: %w", path, err)
+			}
+			y += rowHeight
+			length, colour, label := int(peerLength*r.ratio), "#0b6bcb", fmt.Sprintf("%.2f×", r.ratio)
+			if r.ratio < 1 {
+				colour = "#d9822b"
+			}
+			text(margin, y, plain, b.label)
+			body = fmt.Appendf(body, "<rect x=\"%d\" y=\"%d\" width=\"%d\" height=\"%d\" fill=\"%s\"/>\n", barsLeft, y-12, min(length, longestBar), barHeight, colour)
+			if length > longestBar { // a gap shows that the bar is cut short
+				body = fmt.Appendf(body, "<path d=\"M%d %dl-6 %d\" stroke=\"#ffffff\" stroke-width=\"4\"/>\n", barsLeft+longestBar-16, y-14, barHeight+4)
+			}
+			x := barsLeft + min(max(length, peerLength), longestBar) + 6
+			text(x, y, strong, label)
+			text(x+44, y, faint, r.ours+" to "+r.theirs)
+		}
+		body = fmt.Appendf(body, "<path d=\"M%d %dV%d\" stroke=\"#1f2328\"/>\n", barsLeft+peerLength, top, y+8)
+	}
+	y += titleHeight
+	text(margin, y, faint, "Two cores of an AMD EPYC in each case. The real link is the kernel's TCP, with delay and a rate limit between two network namespaces.")
+	_, err = fmt.Fprintf(w, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img" `+
 		`font-family="Helvetica, Arial, sans-serif" font-size="12">
 <title>The speed of keyaknet as a multiple of each peer's</title>
 <rect width="100%%" height="100%%" rx="6" fill="#ffffff"/>
-`, chartWidth, height)
-	text := func(x, y int, style, content string) {
-		svg = fmt.Appendf(svg, "<text x=\"%d\" y=\"%d\" %s>%s</text>\n", x, y, style, html.EscapeString(content))
-	}
-	bar := func(y int, ratio float64, colour, style, label string) {
-		width := int(barsWidth * ratio / longest)
-		svg = fmt.Appendf(svg, "<rect x=\"%d\" y=\"%d\" width=\"%d\" height=\"%d\" fill=\"%s\"/>\n", barsLeft, y, width, barHeight, colour)
-		text(barsLeft+width+6, y+12, style, label)
-	}
-	const strong, faint = `fill="#1f2328" font-weight="bold"`, `fill="#59636e"`
-
-	text(16, 28, strong+` font-size="15"`, "keyaknet beside its peers: longer is faster")
-	for i, r := range results {
-		y, ratio := topMargin+i*rowHeight, median(r.ratios)
-		text(16, y+20, strong, r.headline)
-		bar(y, ratio, "#0b6bcb", strong, fmt.Sprintf("%.2f×, %s", ratio, r.unit.format(median(r.ourRuns))))
-		bar(y+barHeight+2, 1, "#b6bec7", faint, r.peer+": "+r.unit.format(median(r.peerRuns)))
-	}
-	text(16, height-12, faint, describeMachine()+", over loopback")
-	return append(svg, "</svg>\n"...)
+%[3]s</svg>
+`, chartWidth, y+margin, body)
+	return err
 }

@@ -33,16 +33,18 @@ func cipherRows() []row {
 		return row{name: name + " without AVX-512, 64 KiB", peer: "Ocean on AVX2", unit: megabytesPerSecond,
 			ours: sealing(ours), theirs: sealing(oceanOnAVX2)}
 	}
-	lunar := long("Lunar", fastest(keyak.Lunar))
-	lunar.headline = "Lunar Keyak, 64 KiB messages"
 	return []row{
-		lunar,
+		long("Lunar", fastest(keyak.Lunar)),
 		{name: "Lunar unwrap, 64 KiB", peer: gcmName, unit: megabytesPerSecond, ours: opening(fastest(keyak.Lunar)), theirs: opening(gcm)},
 		long("Ocean", fastest(keyak.Ocean)),
 		long("Sea", fastest(keyak.Sea)),
 		long("Lake", fastest(keyak.Lake)),
+		long("River", fastest(keyak.River)),
+		{name: "Lake in plain Go, 64 KiB", peer: gcmName, unit: megabytesPerSecond, ours: sealing(onKernel(keyak.Lake, kernel.Go)), theirs: sealing(gcm)},
 		{name: "Ocean without AVX-512, 64 KiB", peer: chachaName, unit: megabytesPerSecond,
 			ours: sealing(oceanOnAVX2), theirs: sealing(chacha)},
+		{name: "A connection's instance, 64 bytes", peer: gcmName, unit: nanoseconds,
+			ours: sealingShort(fastest(keyak.Fastest()[0])), theirs: sealingShort(gcm)},
 		{name: "Lunar wrap, 64 bytes", peer: "four 8-way permutations", unit: nanoseconds,
 			ours: sealingShort(fastest(keyak.Lunar)), theirs: func(*env) (trial, error) {
 				shape := shapeOf(keyak.Lunar)
@@ -53,18 +55,6 @@ func cipherRows() []row {
 		shareOfOcean("River", onKernel(keyak.River, kernel.BMI800)),
 		{name: "Ocean on AVX2, 64 bytes", peer: "2.5 of its blocks in bulk", unit: nanoseconds,
 			ours: sealingShort(oceanOnAVX2), theirs: bulkTime(oceanOnAVX2, 2.5*float64(blockSize(keyak.Ocean)))},
-	}
-}
-
-func cipherLosses() []row {
-	long := func(name, peer string, ours, theirs cipherMaker) row {
-		return row{name: name + ", 64 KiB", peer: peer, unit: megabytesPerSecond, ours: sealing(ours), theirs: sealing(theirs)}
-	}
-	return []row{
-		long("Ocean on AVX2", gcmName, oceanOnAVX2, gcm),
-		long("Lake in plain Go", gcmName, onKernel(keyak.Lake, kernel.Go), gcm),
-		long("River", gcmName, fastest(keyak.River), gcm),
-		{name: "Lunar, a 64-byte message", peer: gcmName, unit: nanoseconds, ours: sealingShort(fastest(keyak.Lunar)), theirs: sealingShort(gcm)},
 	}
 }
 

@@ -27,30 +27,24 @@ var (
 	tlsStreams = yamuxOverTLS(4<<20, loopback)
 )
 
-func connRows() []row {
-	return []row{
-		{"`channel`, 128 KiB writes", tlsName, megabytesPerSecond, "Connection, bulk data", bulk(ourConns, 1), bulk(tlsConns, 1)},
-		{"`channel`, 64-byte round trip", tlsName, microseconds, "Connection, round trip", roundTrips(ourConns), roundTrips(tlsConns)},
-		{"Handshakes", "mutual TLS 1.3, X25519MLKEM768", perSecond, "Handshakes", handshakes(keyakChannel), handshakes(mutualTLS)},
-		{"`mux`, one bulk stream", yamuxName, megabytesPerSecond, "Stream, bulk data", bulk(ourStreams, 1), bulk(tlsStreams, 1)},
-		{"`mux`, 64-byte round trip", yamuxName, microseconds, "Stream, round trip", roundTrips(ourStreams), roundTrips(tlsStreams)},
-	}
-}
-
-func loadRows() (rows []row) {
+func connRows() (rows []row) {
 	add := func(name, peer string, u unit, ours, theirs contender) {
 		rows = append(rows, row{name: name, peer: peer, unit: u, ours: ours, theirs: theirs})
 	}
-	for _, n := range []int{1, 100, 1000} {
+	add("`channel`, 128 KiB writes", tlsName, megabytesPerSecond, bulk(ourConns, 1), bulk(tlsConns, 1))
+	add("`channel`, 64-byte round trip", tlsName, microseconds, roundTrips(ourConns), roundTrips(tlsConns))
+	add("`channel`, as a share of no encryption", "plain TCP", megabytesPerSecond, bulk(ourConns, 1), bulk(loopback, 1))
+	add("Handshakes", "mutual TLS 1.3, X25519MLKEM768", perSecond, handshakes(keyakChannel), handshakes(mutualTLS))
+	add("Heap of an idle connection", tlsName, kibibytes, idleHeap(ourConns), idleHeap(tlsConns))
+	add("`mux`, one bulk stream", yamuxName, megabytesPerSecond, bulk(ourStreams, 1), bulk(tlsStreams, 1))
+	add("`mux`, 64-byte round trip", yamuxName, microseconds, roundTrips(ourStreams), roundTrips(tlsStreams))
+	for _, n := range []int{100, 1000} {
 		add(fmt.Sprintf("`mux`, busy streams: %d", n), yamuxName, megabytesPerSecond, bulk(ourStreams, n), bulk(tlsStreams, n))
 	}
 	add("`mux`, round trip beside bulk, median", yamuxName, microseconds, besideBulk(ourStreams, 0.5), besideBulk(tlsStreams, 0.5))
 	add("`mux`, round trip beside bulk, 99th percentile", yamuxName, microseconds, besideBulk(ourStreams, 0.99), besideBulk(tlsStreams, 0.99))
-	add("`mux`, one stream at 100 ms (simulated 1 Gbit/s)", "yamux as it comes, over crypto/tls", megabitsPerSecond,
-		sustained(keyakMux(longLink)), sustained(yamuxOverTLS(256<<10, longLink)))
-	add("Heap of an idle connection", tlsName, kibibytes, idleHeap(ourConns), idleHeap(tlsConns))
-	add("`channel`, as a share of no encryption", "plain TCP", megabytesPerSecond, bulk(ourConns, 1), bulk(loopback, 1))
-	return rows
+	return append(rows, row{name: "`mux`, one stream at 100 ms (simulated 1 Gbit/s)", peer: "yamux as it comes, over crypto/tls", unit: megabitsPerSecond,
+		slow: true, ours: sustained(keyakMux(longLink)), theirs: sustained(yamuxOverTLS(256<<10, longLink))})
 }
 
 // A flow sends bulk data over a pair.
@@ -121,7 +115,7 @@ func sustained(s stack) contender {
 	return func(e *env) (trial, error) {
 		try, err := bulk(s, 1)(e)
 		return func(length time.Duration) (float64, error) {
-			rate, err := try(5 * length)
+			rate, err := try(12 * length)
 			return 8 * rate, err
 		}, err
 	}
@@ -170,17 +164,11 @@ func besideBulk(s stack, q float64) contender {
 		trip := echo(flows[1].pair)
 		return func(length time.Duration) (float64, error) {
 			var times []float64
-			_, err := pump(flows[:1], func() error {
-				for first := time.Now(); len(times) == 0 || time.Since(first) < length; {
-					began := time.Now()
-					err := trip()
-					if times = append(times, time.Since(began).Seconds()*1e6); err != nil {
-						return err
-					}
-				}
-				return nil
+			_, err := pump(flows[:1], func() (err error) {
+				times, err = timesOf(length, 0, trip)
+				return err
 			})
-			return quantile(times, q), err
+			return 1e3 * quantile(times, q), err
 		}, nil
 	}
 }

@@ -10,10 +10,13 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"iter"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"regexp"
 	"runtime/pprof"
+	"sync"
 	"time"
 )
 
@@ -21,24 +24,36 @@ type options struct {
 	only    *regexp.Regexp
 	rounds  int
 	length  time.Duration
-	chart   string
+	tunnel  string // the program to measure; if empty, it is built
 	profile string
 }
 
 func main() {
 	opts := options{only: regexp.MustCompile("")}
-	flag.Func("only", "run the rows whose name matches `regexp`", func(expr string) (err error) {
+	flag.Func("only", "run the rows for which `regexp` matches \"TABLE: NAME / PEER\"", func(expr string) (err error) {
 		opts.only, err = regexp.Compile(expr)
 		return err
 	})
-	flag.IntVar(&opts.rounds, "rounds", 9, "how often to alternate between keyaknet and the peer")
-	flag.DurationVar(&opts.length, "time", 400*time.Millisecond, "the length of one measurement; iperf3 takes whole seconds")
-	flag.StringVar(&opts.chart, "svg", "", "also draw the headline ratios into `file`")
+	flag.IntVar(&opts.rounds, "rounds", 9, "how often to alternate between keyaknet and the peer; slow rows take a third")
+	flag.DurationVar(&opts.length, "time", 250*time.Millisecond, "the length of one measurement; slow rows take multiples, and iperf3 whole seconds")
+	flag.StringVar(&opts.tunnel, "tunnel", "", "measure the keyak-tunnel in `file`, and not that of this checkout")
 	flag.StringVar(&opts.profile, "cpuprofile", "", "write a profile to `file`, and leave the peers out")
+	list := flag.Bool("list", false, "name the rows, and measure nothing")
+	page := flag.String("chart", "", "print the chart of the tables in `file`, and measure nothing")
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	err := run(ctx, os.Stdout, opts)
+	var err error
+	switch {
+	case *page != "":
+		err = printChart(os.Stdout, *page)
+	case *list:
+		for title, r := range selected(opts.only) {
+			fmt.Println(fullName(title, r))
+		}
+	default:
+		err = run(ctx, os.Stdout, opts)
+	}
 	if stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
@@ -47,19 +62,32 @@ func main() {
 
 func tables() []table {
 	return []table{
-		{"Each layer", append(cipherRows(), append(connRows(), tunnelRow("ssh -L, aes128-gcm", "Tunnel, iperf3", startSSH))...)},
-		{"Under load", append(loadRows(), tunnelRow("stunnel", "", startStunnel))},
+		{"The tunnel on a real link", distantRows()},
+		{"The tunnel on loopback", tunnelRows()},
+		{"The library on loopback", append(connRows(), grpcRows()...)},
+		{"The cipher", cipherRows()},
 		{"Kernels", kernelRows()},
-		{"Where we lose", cipherLosses()},
+	}
+}
+
+func fullName(title string, r row) string { return title + ": " + r.name + " / " + r.peer }
+
+// selected yields the rows that match, each with the title of its table.
+func selected(only *regexp.Regexp) iter.Seq2[string, row] {
+	return func(yield func(string, row) bool) {
+		for _, t := range tables() {
+			for _, r := range t.rows {
+				if only.MatchString(fullName(t.title, r)) && !yield(t.title, r) {
+					return
+				}
+			}
+		}
 	}
 }
 
 func run(ctx context.Context, w io.Writer, opts options) (err error) {
 	if opts.rounds < 1 || opts.length <= 0 {
 		return errors.New("-rounds and -time must be positive")
-	}
-	if opts.profile != "" && opts.chart != "" {
-		return errors.New("-svg needs the peers, which -cpuprofile leaves out")
 	}
 	if opts.profile != "" {
 		file, createErr := os.Create(opts.profile)
@@ -73,27 +101,26 @@ func run(ctx context.Context, w io.Writer, opts options) (err error) {
 		defer pprof.StopCPUProfile()
 	}
 
+	var whole env
+	defer whole.close()
+	tunnel := sync.OnceValues(func() (string, error) {
+		if opts.tunnel != "" {
+			return filepath.Abs(opts.tunnel)
+		}
+		return buildTunnel(&whole)
+	})
+
 	out := report{w: w}
 	out.machine(opts)
-	var results []result
-	for _, t := range tables() {
-		for _, r := range t.rows {
-			if !opts.only.MatchString(r.name) {
-				continue
-			}
-			res, err := r.measure(ctx, opts)
-			if err != nil {
-				return fmt.Errorf("%s: %w", r.name, err)
-			}
-			out.row(t.title, res)
-			results = append(results, res)
+	for title, r := range selected(opts.only) {
+		res, err := r.measure(ctx, opts, tunnel)
+		if err != nil {
+			return fmt.Errorf("%s: %w", r.name, err)
 		}
+		out.row(title, res)
 	}
-	switch {
-	case len(results) == 0:
-		return errors.New("-only matches no row")
-	case opts.chart != "":
-		return os.WriteFile(opts.chart, chart(results), 0o644)
+	if out.title == "" {
+		return errors.New("-only matches no row; -list names them")
 	}
 	return nil
 }

@@ -18,7 +18,7 @@ type table struct {
 type row struct {
 	name, peer   string
 	unit         unit
-	headline     string // its label, if it belongs in the chart
+	slow         bool // it gets a third of the rounds, and none to warm up
 	ours, theirs contender
 }
 
@@ -39,6 +39,7 @@ var (
 	perSecond          = unit{"/s", false}
 	nanoseconds        = unit{"ns", true}
 	microseconds       = unit{"µs", true}
+	milliseconds       = unit{"ms", true}
 	kibibytes          = unit{"KiB", true}
 )
 
@@ -48,7 +49,10 @@ type unavailable string
 func (u unavailable) Error() string { return string(u) }
 
 // An env collects what must be undone after a row.
-type env struct{ undo []func() }
+type env struct {
+	undo   []func()
+	tunnel func() (path string, err error) // finds keyak-tunnel
+}
 
 func (e *env) after(f func()) { e.undo = append(e.undo, f) }
 
@@ -66,9 +70,9 @@ type result struct {
 }
 
 // measure alternates between the contenders, so that both meet the same noise.
-func (r row) measure(ctx context.Context, opts options) (res result, err error) {
+func (r row) measure(ctx context.Context, opts options, tunnel func() (string, error)) (res result, err error) {
 	res.row = r
-	var e env
+	e := env{tunnel: tunnel}
 	defer e.close()
 	contenders := []contender{r.ours, r.theirs}
 	if opts.profile != "" {
@@ -82,11 +86,18 @@ func (r row) measure(ctx context.Context, opts options) (res result, err error) 
 			return res, err
 		}
 	}
-	for round := -1; round < opts.rounds; round++ { // the first one warms up
+	first, rounds := -1, opts.rounds // round -1 warms up
+	if r.slow {
+		first, rounds = 0, (rounds+2)/3
+	}
+	for round := first; round < rounds; round++ {
 		var figures [2]float64
 		for i, try := range trials {
 			runtime.GC()
 			figures[i], err = try(opts.length)
+			if errors.As(err, &res.skipped) {
+				return res, nil
+			}
 			if err := errors.Join(err, ctx.Err()); err != nil {
 				return res, err
 			}
@@ -147,4 +158,14 @@ func duration(in time.Duration, op func() error) trial {
 		each, err := secondsEach(length, op)
 		return each / in.Seconds(), err
 	}
+}
+
+// timesOf calls op for about length, and returns the milliseconds of each call.
+func timesOf(length, pause time.Duration, op func() error) (times []float64, err error) {
+	for first := time.Now(); err == nil && (len(times) == 0 || time.Since(first) < length); time.Sleep(pause) {
+		began := time.Now()
+		err = op()
+		times = append(times, time.Since(began).Seconds()*1e3)
+	}
+	return times, err
 }

@@ -23,7 +23,7 @@ type report struct {
 func (r *report) print(text string) { _, _ = io.WriteString(r.w, text) }
 
 func (r *report) machine(opts options) {
-	r.print(fmt.Sprintf("%s. Connections use %v on the %s kernel. Medians of %d rounds of %v.\n",
+	r.print(fmt.Sprintf("%s. Connections use %v on the %s kernel. Medians of %d rounds of %v, or of a third as many in slow rows.\n",
 		describeMachine(), keyak.Fastest()[0], keyak.Fastest()[0].Kernel(), opts.rounds, opts.length))
 }
 
@@ -54,6 +54,9 @@ func (r *report) row(title string, res result) {
 }
 
 func (u unit) format(figure float64) string {
+	if figure < 10 {
+		return fmt.Sprintf("%.2f %s", figure, u.name)
+	}
 	if figure < 100 {
 		return fmt.Sprintf("%.1f %s", figure, u.name)
 	}

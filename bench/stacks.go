@@ -27,38 +27,46 @@ type secureConn interface {
 	Handshake() error
 }
 
-func keyakChannel() (securer, error) {
+func channelConfigs() (client, server *channel.Config, err error) {
 	clientKey, clientErr := channel.GenerateKey()
 	serverKey, serverErr := channel.GenerateKey()
 	if err := errors.Join(clientErr, serverErr); err != nil {
-		return securer{}, err
+		return nil, nil, err
 	}
-	client := &channel.Config{Key: clientKey, Peers: []channel.PublicKey{serverKey.Public()}}
-	server := &channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}}
+	return &channel.Config{Key: clientKey, Peers: []channel.PublicKey{serverKey.Public()}},
+		&channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}}, nil
+}
+
+func keyakChannel() (securer, error) {
+	client, server, err := channelConfigs()
 	return securer{
 		func(c net.Conn) secureConn { return channel.Client(c, client) },
 		func(c net.Conn) secureConn { return channel.Server(c, server) },
-	}, nil
+	}, err
 }
 
-// mutualTLS is TLS 1.3 at its cheapest with full handshakes: a pinned P-256
+// tlsConfig is TLS 1.3 at its cheapest with full handshakes: a pinned P-256
 // certificate, so no chain to check, and no session tickets.
-func mutualTLS() (securer, error) {
+func tlsConfig() (*tls.Config, error) {
 	cert, err := selfSigned()
 	if err != nil {
-		return securer{}, err
+		return nil, err
 	}
 	pool := x509.NewCertPool()
 	pool.AddCert(cert.Leaf)
-	cfg := &tls.Config{
+	return &tls.Config{
 		Certificates: []tls.Certificate{cert}, RootCAs: pool, ClientCAs: pool, ServerName: "bench",
 		ClientAuth: tls.RequireAndVerifyClientCert, MinVersion: tls.VersionTLS13,
 		CurvePreferences: []tls.CurveID{tls.X25519MLKEM768}, SessionTicketsDisabled: true,
-	}
+	}, nil
+}
+
+func mutualTLS() (securer, error) {
+	cfg, err := tlsConfig()
 	return securer{
 		func(c net.Conn) secureConn { return tls.Client(c, cfg) },
 		func(c net.Conn) secureConn { return tls.Server(c, cfg) },
-	}, nil
+	}, err
 }
 
 func selfSigned() (tls.Certificate, error) {

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/wan"
+)
+
+// A trial on a distant link lets TCP settle, and then measures, each for so many
+// of a quick row's turns.
+const distantTurns = 12
+
+const ownTCPName = "own TCP"
+
+// distantRows measure the tunnel on the kernel's real TCP, across a slow or long link.
+func distantRows() []row {
+	var (
+		slowBBR  = across(wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "bbr"})
+		slowReno = across(wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "reno"})
+		lossy    = across(wan.Link{Mbit: 100, RTT: 40 * time.Millisecond, Loss: 0.005, Congestion: "reno"})
+		long     = across(wan.Link{Mbit: 1000, RTT: 100 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
+		longer   = across(wan.Link{Mbit: 1000, RTT: 150 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
+
+		oneLink    = keyakTunnel()
+		eightLinks = keyakTunnel("--links", "8")
+	)
+	compare := func(name string, u unit, lay topology, measure func(*route) (trial, error), ours forwarder, peer string, theirs forwarder) row {
+		return row{name: name, peer: peer, unit: u, slow: true, ours: visiting(lay, ours, measure), theirs: visiting(lay, theirs, measure)}
+	}
+	return []row{
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownload, oneLink, ownTCPName, ownTCP),
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, Reno", milliseconds, slowReno, echoBesideDownload, oneLink, ownTCPName, ownTCP),
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownload, oneLink, sshName, startSSH),
+		compare("The download beside that echo, BBR", megabitsPerSecond, slowBBR, downloadBesideEcho, oneLink, ownTCPName, ownTCP),
+		compare("The download beside that echo, Reno", megabitsPerSecond, slowReno, downloadBesideEcho, oneLink, ownTCPName, ownTCP),
+		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, ownTCPName, ownTCP),
+		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, sshName, startSSH),
+		compare("One download, 1 Gbit/s, 100 ms", megabitsPerSecond, long, downloads(1), oneLink, ownTCPName, ownTCP),
+		compare("Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", megabitsPerSecond, longer, downloads(8), eightLinks, ownTCPName, ownTCP),
+		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, `links = 8`", megabitsPerSecond, lossy, downloads(8), eightLinks, ownTCPName, ownTCP),
+		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), oneLink, ownTCPName, ownTCP),
+	}
+}
+
+// ownTCP is no tunnel: each visitor connects straight to the target.
+func ownTCP(r *route) error {
+	r.entry = r.target
+	return nil
+}
+
+func downloads(n int) func(*route) (trial, error) {
+	return func(r *route) (trial, error) {
+		return func(length time.Duration) (float64, error) {
+			period := distantTurns * length
+			return r.download(n, period, func() error { time.Sleep(period); return nil })
+		}, nil
+	}
+}
+
+// echoAndDownload returns the median round trip of one visitor, and the Mbit/s of another.
+func (r *route) echoAndDownload(length time.Duration) (echo, rate float64, err error) {
+	const pause = 7 * time.Millisecond // so that the echo does not fall into step with the download
+	conn, err := r.connect()
+	if err != nil {
+		return 0, 0, err
+	}
+	defer conn.Close()
+	rate, err = r.download(1, distantTurns*length, func() error {
+		times, err := timesOf(distantTurns*length, pause, func() error { return roundTrip(conn) })
+		echo = median(times)
+		return err
+	})
+	return echo, rate, err
+}
+
+func echoBesideDownload(r *route) (trial, error) {
+	return func(length time.Duration) (float64, error) {
+		echo, _, err := r.echoAndDownload(length)
+		return echo, err
+	}, nil
+}
+
+func downloadBesideEcho(r *route) (trial, error) {
+	return func(length time.Duration) (float64, error) {
+		_, rate, err := r.echoAndDownload(length)
+		return rate, err
+	}, nil
+}
+
+func firstAnswer(r *route) (trial, error) {
+	const pause = 250 * time.Millisecond // for the close of the last visit to pass
+	return func(length time.Duration) (float64, error) {
+		times, err := timesOf(5*length, pause, r.shortVisit)
+		return median(times), err
+	}, nil
+}
