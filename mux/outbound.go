@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 const (
 	// A batch is what one write to the connection carries. Its limit follows
 	// the link's speed, so that a batch takes about batchTime, and what comes
-	// next never waits long behind it.
+	// next never waits long behind it. Where the connection ends in a TCP socket,
+	// the kernel knows that speed better, and can lower the limit further.
 	smallestBatch = 16 << 10
 	largestBatch  = 256 << 10
 	batchTime     = 10 * time.Millisecond
@@ -53,6 +55,8 @@ type outbound struct {
 	unsent   int       // data admitted that the connection has not taken
 	queued   int       // the part of it that is in queue
 
+	link rawsock.Advice // the latest
+
 	anyData  bool   // a stream has sent data
 	lastBulk uint32 // the stream that last sent bulk data
 	shared   int    // how many more batches stay within sharedBatch
@@ -62,7 +66,7 @@ type outbound struct {
 	answers int                 // frames in this batch that the peer asked for
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
-	sending       bool             // sendLoop has taken a batch, and not yet written it
+	sending       bool             // sendLoop is writing a batch, or waits for it to leave
 	sendingDirect bool             // a stream is writing to the connection by itself
 	scratch       [headerSize]byte // for sendDirect
 	finishing     bool             // sendLoop is to end once the queue is empty
@@ -71,7 +75,7 @@ type outbound struct {
 
 func (o *outbound) init(mu *sync.Mutex) {
 	o.ready.L = mu
-	o.batch, o.limit = 1, smallestBatch
+	o.batch, o.limit, o.link.Batch = 1, smallestBatch, largestBatch
 	o.refused = make(map[uint32]struct{})
 }
 
@@ -184,6 +188,7 @@ func (o *outbound) pace(n int, took time.Duration) {
 		o.shared--
 		o.limit = min(o.limit, sharedBatch)
 	}
+	o.limit = min(o.limit, o.link.Batch)
 }
 
 func (o *outbound) finish() {
@@ -229,19 +234,30 @@ func (s *Session) sendBatches() error {
 			s.out.shut = true
 			return nil
 		}
-		began, data := time.Now(), s.out.queued
+		began, data, link := time.Now(), s.out.queued, s.out.link
 		s.out.lastSent, s.out.queued, s.out.sending = began, 0, true
 		s.mu.Unlock()
 		n, err := bufpool.WriteAll(s.conn, batch)
 		s.sent.Add(uint64(n))
 		took := time.Since(began)
 		borrowed.Release()
+		bulky := data >= sparseSize
+		if bulky {
+			link = s.sendQueue.Advise()
+		}
 		s.mu.Lock()
 		if err != nil {
 			return err
 		}
 		s.out.unsent -= data
-		s.out.sending = false
+		s.out.link = link
 		s.wrote(len(batch), took)
+		if bulky && link.Wait {
+			// Data now waits here, where a small frame can pass it, and not in the socket.
+			s.mu.Unlock()
+			s.sendQueue.Wait()
+			s.mu.Lock()
+		}
+		s.out.sending = false
 	}
 }

@@ -18,15 +18,16 @@ import (
 // servers do with a listener, also ends those streams. Its methods may be
 // called concurrently.
 type Session struct {
-	conn     net.Conn
-	closer   *netconn.Closer      // the only way to close conn
-	direct   rawsock.DirectWriter // to conn; may be nil
-	cfg      Config
-	isClient bool
-	yamux    *yamuxSession
-	started  time.Time
-	in       inbound
-	sent     atomic.Uint64 // see BytesSent
+	conn      net.Conn
+	closer    *netconn.Closer      // the only way to close conn
+	direct    rawsock.DirectWriter // to conn; may be nil
+	sendQueue *rawsock.SendQueue   // beneath conn
+	cfg       Config
+	isClient  bool
+	yamux     *yamuxSession
+	started   time.Time
+	in        inbound
+	sent      atomic.Uint64 // see BytesSent
 
 	done         chan struct{} // closed when err is set
 	draining     chan struct{} // see Draining; closed under mu
@@ -38,6 +39,7 @@ type Session struct {
 	mu                 sync.Mutex
 	changed            sync.Cond // for Open, Accept and Shutdown
 	out                outbound
+	rations            rations
 	streams            map[uint32]*Stream
 	ours, theirs       int                  // streams, by who opened them
 	unacknowledged     int                  // see maxUnacknowledged
@@ -70,7 +72,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 	}
 	s := &Session{
 		conn: conn, closer: netconn.NewCloser(conn), direct: rawsock.DirectWriterOf(conn),
-		cfg: cfg, isClient: isClient, started: time.Now(),
+		sendQueue: rawsock.NewSendQueue(conn), cfg: cfg, isClient: isClient, started: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
 		disconnected: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),

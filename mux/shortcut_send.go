@@ -40,14 +40,14 @@ func (d *exchange) gotData(stream uint32) {
 }
 
 // sendDirect sends the start of p by the shortcut, if it can, and returns how much.
-// A small write is left for a batch, unless it continues an exchange. The session's
-// lock is held, but released meanwhile.
+// A small write is left for a batch, unless it continues an exchange, and so is a
+// large one on a slow link. The session's lock is held, but released meanwhile.
 func (st *Stream) sendDirect(p []byte) int {
 	s := st.session
 	o := &s.out
 	size := int(min(int64(len(p)), st.credit, int64(o.limit)))
 	sparse := size <= sparseSize
-	worthIt := !sparse || size > 0 && o.exchange == exchange{st.id, true}
+	worthIt := !sparse && !o.link.Wait || sparse && size > 0 && o.exchange == exchange{st.id, true}
 	if s.direct == nil || !worthIt || o.sending || o.sendingDirect || len(o.queue)+o.promised+len(o.waiting) > 0 {
 		return 0
 	}
@@ -55,10 +55,14 @@ func (st *Stream) sendDirect(p []byte) int {
 	o.unsent += size
 	o.noteData(st, sparse)
 	head := header{kind: typeData, stream: st.id, length: uint32(size)}.appendTo(o.scratch[:0])
+	link := o.link
 	s.mu.Unlock()
 	outcome := s.direct(head, p[:size])
+	if !sparse {
+		link = s.sendQueue.Advise()
+	}
 	s.mu.Lock()
-	o.sendingDirect = false
+	o.sendingDirect, o.link = false, link
 	if o.finishing {
 		o.ready.Signal()
 	}

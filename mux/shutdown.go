@@ -96,6 +96,7 @@ func (s *Session) close(ctx context.Context) error {
 	s.changed.Broadcast()
 	s.out.finish()
 	s.mu.Unlock()
+	s.sendQueue.Stop()
 
 	cause := s.linger(ctx)
 	s.disconnect(net.ErrClosed)
@@ -198,6 +199,7 @@ func (s *Session) supervise() {
 		s.sendLoop()
 	}()
 	s.watchLink()
+	s.sendQueue.Stop()
 
 	if s.orderly { // it no longer changes
 		_ = s.closer.Close(connCloseLimit)

@@ -41,6 +41,7 @@ type Stream struct {
 	sentDirect   int64  // credit spent by sendDirect, of which yamux knows nothing
 	writing      bool   // a Write is under way
 	short        bool   // the last Write stopped before its end
+	rationed     bool   // it holds one of the session's rations
 	queuedToSend bool   // in the session's outbound.waiting
 	batch        uint64 // the last batch that had our data
 	inYamux      int    // given to yamux by the Write under way, and not yet framed

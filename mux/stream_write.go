@@ -10,6 +10,10 @@ func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false) }
 func (st *Stream) writeAll(p []byte, direct bool) (n int, err error) {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
+	defer st.session.rations.giveBack(st)
+	if !st.needsOnlyTheLink(len(p)) {
+		st.session.rations.giveBack(st)
+	}
 	if err = st.awaitWriters(); err == nil {
 		st.writing = true
 		n, err = st.write(p, direct)

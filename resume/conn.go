@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
@@ -79,6 +80,9 @@ func (c *Conn) latestLink() *channel.Conn {
 	defer c.mu.Unlock()
 	return c.latest
 }
+
+// CurrentLink is for the other packages of this module.
+func (c *Conn) CurrentLink(rawsock.Outermost) net.Conn { return c.latestLink() }
 
 // LocalAddr returns the local address of the latest link.
 func (c *Conn) LocalAddr() net.Addr { return c.latestLink().LocalAddr() }

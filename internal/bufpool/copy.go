@@ -1,6 +1,7 @@
 package bufpool
 
 import (
+	"cmp"
 	"io"
 
 	"github.com/keyaknet/keyaknet/internal/rawsock"
@@ -17,13 +18,38 @@ const (
 // which may be nil if there are none.
 type borrower func() (buf *Buffer, n int, err error)
 
+// A Rationer is a destination that many copies wait for. It says how much each
+// should take from a socket, so that the rest waits in the kernel and not in a
+// buffer. A ration lasts until the next Write or ReturnRation.
+type Rationer interface {
+	// Ration returns how many bytes to read now, or 0 if Write would make them wait long.
+	Ration() int
+
+	// AwaitRation waits until it is this copy's turn for a ration, if it can get one.
+	AwaitRation()
+
+	// ReturnRation gives back the ration, if there is one.
+	ReturnRation()
+}
+
+type unrationed struct{}
+
+func (unrationed) Ration() int   { return bulkSize }
+func (unrationed) AwaitRation()  {}
+func (unrationed) ReturnRation() {}
+
 // Copy is io.Copy for a source that may fall silent for long, and so must not
 // wait with a large buffer. It calls no ReadFrom or WriteTo, so those can be
-// built on it.
+// built on it. dst may be a [Rationer].
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
 	next := fromReader(src)
 	if socket := rawsock.From(src); socket != nil {
-		next = (&socketSource{socket: socket, size: burstSize}).next
+		rationer, ok := dst.(Rationer)
+		if !ok {
+			rationer = unrationed{}
+		}
+		defer rationer.ReturnRation()
+		next = (&socketSource{socket: socket, rationer: rationer, size: burstSize}).next
 	}
 	for {
 		buf, n, readErr := next()
@@ -59,30 +85,41 @@ func fromReader(src io.Reader) borrower {
 
 // A socketSource waits with no buffer at all. The Write that follows may block, so
 // it takes the largest buffer only once the socket has filled a smaller one.
+//
+// Without a ration it still reads a little. That finds the end of the data, and
+// lets a small message pass those who wait with much.
 type socketSource struct {
-	socket *rawsock.Socket
-	size   int
-	buf    *Buffer
+	socket   *rawsock.Socket
+	rationer Rationer
+	size     int
+	busy     bool // the last read was not small, so more is probably waiting
+	buf      *Buffer
 }
 
 func (s *socketSource) Room() []byte {
-	s.buf = Get(s.size)
-	return s.buf.B[:s.size]
+	size := min(s.size, cmp.Or(s.rationer.Ration(), probeSize))
+	s.buf = Get(size)
+	return s.buf.B[:size]
 }
 
 func (s *socketSource) Unused() {
 	s.buf.Release()
 	s.buf = nil
+	s.rationer.ReturnRation()
 }
 
 func (s *socketSource) next() (*Buffer, int, error) {
+	if s.busy {
+		s.rationer.AwaitRation()
+	}
 	n, err := s.socket.Read(s)
+	s.busy = n >= probeSize
 	buf := s.buf
 	s.buf = nil
 	switch {
 	case n == s.size:
 		s.size = bulkSize
-	case 0 < n && n <= smallRead:
+	case 0 < n && n <= smallRead && len(buf.B) >= burstSize:
 		s.size = burstSize
 		defer buf.Release()
 		small := Get(n)

@@ -63,7 +63,7 @@ func TestBlockedConnectionEndsWithItsSocket(t *testing.T) {
 	t.Parallel()
 	app, far, result := start(t)
 	_ = app.SetWriteDeadline(time.Now().Add(time.Second))
-	testnet.Must(app.Write(make([]byte, 300<<10))) // more than the stream's window
+	testnet.Must(app.Write(make([]byte, 257<<10))) // a little more than the stream's window
 	awaitDelivery(app)
 	app.Close()
 	wantEnded(t, far, result)

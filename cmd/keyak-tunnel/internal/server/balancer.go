@@ -44,6 +44,9 @@ func (c *balancedConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// NetConn returns the socket, so that mux can keep its send queue short.
+func (c *balancedConn) NetConn() net.Conn { return c.Raw() }
+
 func (c *balancedConn) speaksForItself() bool {
 	header := c.ProxyHeader()
 	if header == nil {

@@ -163,6 +163,9 @@ func (c *conn) Close() error {
 	return nil
 }
 
+// NetConn returns the socket, so that mux can keep its send queue short.
+func (c *conn) NetConn() net.Conn { return c.transport.Conn }
+
 func (c *conn) LocalAddr() net.Addr  { return c.local }
 func (c *conn) RemoteAddr() net.Addr { return c.remote }
 

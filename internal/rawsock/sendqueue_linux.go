@@ -1,0 +1,44 @@
+package rawsock
+
+import (
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+func readTCPState(raw syscall.RawConn) (state tcpState, ok bool) {
+	_ = raw.Control(func(fd uintptr) {
+		info, infoErr := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
+		buffer, bufferErr := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF)
+		// A sandbox's own TCP may answer with zeros.
+		if ok = infoErr == nil && bufferErr == nil && min(info.Snd_cwnd, info.Snd_mss, info.Rtt) > 0; ok {
+			bytes := func(segments uint32) int { return int(min(uint64(segments)*uint64(info.Snd_mss), 1<<30)) }
+			state = tcpState{bytes(info.Snd_cwnd), bytes(info.Unacked), buffer, time.Duration(info.Rtt) * time.Microsecond}
+		}
+	})
+	return state, ok
+}
+
+func setUnsentMark(raw syscall.RawConn, mark int) (ok bool) {
+	_ = raw.Control(func(fd uintptr) {
+		ok = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, mark) == nil
+	})
+	return ok
+}
+
+// unsent returns 0 if the kernel does not say.
+func unsent(fd uintptr) int {
+	n, err := unix.IoctlGetUint32(int(fd), unix.SIOCOUTQNSD)
+	if err != nil {
+		return 0
+	}
+	return int(n)
+}
+
+// writable is also true after a failure. If it is false, the kernel has taken note
+// to wake Go's poller.
+func writable(fd uintptr) bool {
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
+	return n > 0 || err != nil
+}
