@@ -94,6 +94,38 @@ func TestIperfOverUDP(t *testing.T) {
 	}
 }
 
+// pySocksEcho sends datagrams through the proxy at its first argument to a socket of
+// its own, and answers them from there.
+const pySocksEcho = `
+import socket, socks, sys
+host, port = sys.argv[1].split(":")
+target = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+target.bind(("127.0.0.1", 0))
+app = socks.socksocket(socket.AF_INET, socket.SOCK_DGRAM)
+app.set_proxy(socks.SOCKS5, host, int(port))
+app.bind(("127.0.0.1", 0))
+target.settimeout(30)
+app.settimeout(30)
+for name in "127.0.0.1", "localhost":
+    app.sendto(b"to " + name.encode(), (name, target.getsockname()[1]))
+    data, source = target.recvfrom(100)
+    target.sendto(data.upper(), source)
+    print(app.recvfrom(100)[0].decode())
+`
+
+func TestPySocksAssociates(t *testing.T) {
+	s := newSite(t)
+	python := s.tool("/usr/bin/python3") // the one that has Debian's modules
+	if s.command(python, "-c", "import socks").Run() != nil {
+		s.tool("python3-socks")
+	}
+	client := s.client(s.server("--allow", "127.0.0.1:*/udp").address(), "-D", "0")
+	client.awaitLog(`"msg":"link up"`)
+	if got := s.run(python, "-c", pySocksEcho, client.forwardAddr()); got != "TO 127.0.0.1\nTO LOCALHOST\n" {
+		t.Errorf("got %q", got)
+	}
+}
+
 // The first release allows TCP to everything here, and must not take UDP for it.
 func TestReleaseWithoutUDPRefusesIt(t *testing.T) {
 	s := newSite(t)

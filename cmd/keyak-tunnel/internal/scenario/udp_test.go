@@ -292,6 +292,17 @@ func TestPortRanges(t *testing.T) {
 	})
 }
 
+func TestRefusedRangeIsLoggedOnce(t *testing.T) {
+	simulate(t, func(r *rig, _ *fakeNet) {
+		s := r.server(r.peer("a", set("allow", "h:1")))
+		r.client(s.addr, set("reverse", "1-1024:h:1-1024"))
+		time.Sleep(time.Second)
+		if lines := len(s.lines("reverse forward refused")); lines != endpoint.MaxRange {
+			r.Errorf("the server has logged %d lines", lines)
+		}
+	})
+}
+
 func encoded(m wire.Message) string {
 	var b strings.Builder
 	_ = wire.Write(&b, m) // it fails only for a long message

@@ -1,19 +1,22 @@
 package server
 
 import (
+	"hash/crc32"
 	"sync"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
-// maxRefusalsKept bounds a link's memory of the refusals that have been logged.
-const maxRefusalsKept = 256
+// maxRefusalsKept bounds a link's memory of the refusals that have been logged. It
+// has room for whole ranges of ports, each of which is refused by itself.
+const maxRefusalsKept = 4 * endpoint.MaxRange
 
 // A listenState is what a link remembers of its Listen requests.
 type listenState struct {
 	mu       sync.Mutex
 	numbers  map[uint32]struct{} // of the requests that are open or waiting
-	refusals map[uint32]string   // the latest for each number
+	refusals map[uint32]uint32   // a checksum of the latest for each number
 }
 
 // claim takes a listener's number until release.
@@ -44,12 +47,13 @@ func (l *listenState) release(number uint32) {
 func (l *listenState) isNews(number uint32, refusal string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.refusals[number] == refusal {
+	sum := crc32.ChecksumIEEE([]byte(refusal)) // 0 for none
+	if l.refusals[number] == sum {
 		return false
 	}
 	if l.refusals == nil || len(l.refusals) >= maxRefusalsKept {
-		l.refusals = make(map[uint32]string)
+		l.refusals = make(map[uint32]uint32)
 	}
-	l.refusals[number] = refusal
+	l.refusals[number] = sum
 	return true
 }
