@@ -96,11 +96,17 @@ func (s *site) tool(name string) string {
 			return path
 		}
 	}
+	s.missing(name)
+	return ""
+}
+
+// missing ends a test that needs name.
+func (s *site) missing(name string) {
+	s.Helper()
 	if os.Getenv("KEYAK_REQUIRE_TOOLS") == "1" {
 		s.Fatalf("%s is not installed", name)
 	}
 	s.Skipf("%s is not installed", name)
-	return ""
 }
 
 // command leaves out the user's environment, whose proxies would lead off loopback.

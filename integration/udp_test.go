@@ -117,7 +117,7 @@ func TestPySocksAssociates(t *testing.T) {
 	s := newSite(t)
 	python := s.tool("/usr/bin/python3") // the one that has Debian's modules
 	if s.command(python, "-c", "import socks").Run() != nil {
-		s.tool("python3-socks")
+		s.missing("python3-socks")
 	}
 	client := s.client(s.server("--allow", "127.0.0.1:*/udp").address(), "-D", "0")
 	client.awaitLog(`"msg":"link up"`)

@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"sync"
@@ -31,14 +32,14 @@ type Meter interface {
 // A Flow is one end of a flow. It takes datagrams from the start, and sends them once
 // Request or Serve gives it a stream.
 type Flow struct {
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	began   time.Time
-	meter   Meter
-	queue   queue
-	table   *Table
-	release func()
-	ended   sync.Once
+	cut, ctx context.Context // ctx ends with the flow, and cut is its parent
+	cancel   context.CancelCauseFunc
+	began    time.Time
+	meter    Meter
+	queue    queue
+	table    *Table
+	release  func()
+	ended    sync.Once
 
 	// The table's lock guards these.
 	place  *list.Element // nil once the flow has ended
@@ -50,7 +51,7 @@ type Flow struct {
 // limit that table stands for. The caller must see to it that End is called.
 func New(ctx context.Context, table *Table, meter Meter, release func()) *Flow {
 	f := &Flow{
-		began: time.Now(), meter: meter, table: table, release: release,
+		cut: ctx, began: time.Now(), meter: meter, table: table, release: release,
 		queue: queue{meter: meter, ready: make(chan struct{}, 1)},
 	}
 	f.ctx, f.cancel = context.WithCancelCause(ctx)
@@ -74,7 +75,8 @@ func (f *Flow) Push(data []byte) {
 // End ends the flow, and returns the first cause that it was given.
 func (f *Flow) End(cause error) error {
 	f.ended.Do(func() {
-		f.cancel(cause)
+		// A cut may have closed the flow's socket before it has reached f.ctx.
+		f.cancel(cmp.Or(context.Cause(f.cut), cause))
 		f.queue.close()
 		f.release()
 		f.table.remove(f) // last, so that whoever finds no flow to evict finds its place free

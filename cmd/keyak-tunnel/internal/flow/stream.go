@@ -45,7 +45,7 @@ func (f *Flow) Request(l *Link, m wire.Message, deliver func([]byte) error) erro
 func (f *Flow) Serve(l *Link, stream *mux.Stream, target socket.PacketConn) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
-	defer target.Close()
+	defer func() { _ = target.Close() }()
 	reader.Go(func() {
 		for d, err := target.Receive(); err == nil; d, err = target.Receive() {
 			f.Push(d.Data)

@@ -17,7 +17,7 @@ func (n *Node) ListenForVisitors(addr endpoint.Addr, mode fs.FileMode) (socket.L
 		return nil, err
 	}
 	if err := socket.SetMode(addr, mode); err != nil {
-		ln.Close()
+		_ = ln.Close()
 		return nil, err
 	}
 	return ln, nil

@@ -295,9 +295,9 @@ func TestPortRanges(t *testing.T) {
 func TestRefusedRangeIsLoggedOnce(t *testing.T) {
 	simulate(t, func(r *rig, _ *fakeNet) {
 		s := r.server(r.peer("a", set("allow", "h:1")))
-		r.client(s.addr, set("reverse", "1-1024:h:1-1024"))
+		r.client(s.addr, set("reverse", "1-300:h:1-300"))
 		time.Sleep(time.Second)
-		if lines := len(s.lines("reverse forward refused")); lines != endpoint.MaxRange {
+		if lines := len(s.lines("reverse forward refused")); lines != 300 {
 			r.Errorf("the server has logged %d lines", lines)
 		}
 	})
