@@ -155,7 +155,9 @@ func (c *Conn) endDue() bool { return c.closing.confirmed || c.err != nil }
 func (c *Conn) gotEnd() {
 	c.link.gotEnd = true
 	c.monitor.Wake()
-	c.absence = absence{}
+	if c.away() && c.err == nil {
+		c.comeBack(0)
+	}
 	c.end(ended(ErrReset, "it was closed or reset at the other end"))
 }
 

@@ -7,13 +7,16 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"slices"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/net/nettest"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -92,6 +95,25 @@ func TestAcksPassAnApplicationThatHasStoppedReading(t *testing.T) {
 	sent := async(func() error { return errors.Join(write(client, data), client.CloseWrite()) })
 	wantData(t, server, data, nil)
 	wantErr(t, "Write", sent(), nil)
+}
+
+// mux writes one stream's frame directly, while it gives another's to Write.
+func TestWriteBehindADirectWriteNeedsNoAck(t *testing.T) {
+	simulate(t, wan, Config{}, func(w *world) {
+		client, _ := w.connect()
+		time.Sleep(500 * time.Millisecond) // between two heartbeats
+		client.mu.Lock()
+		l := client.link
+		l.direct = func(header, body []byte) rawsock.Outcome {
+			time.Sleep(time.Millisecond)
+			must(l.conn.Write(slices.Concat(header, body)))
+			return rawsock.Sent
+		}
+		client.mu.Unlock()
+		go rawsock.DirectWriterOf(client)(nil, make([]byte, linkedBacklog))
+		synctest.Wait()
+		w.takes(0, 2*time.Millisecond, "Write", func() { wantErr(w.T, "Write", write(client, []byte{1}), nil) })
+	})
 }
 
 func TestTransferUnderDeadlines(t *testing.T) {

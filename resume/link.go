@@ -2,6 +2,7 @@ package resume
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -136,7 +137,11 @@ func (c *Conn) lose(l *link, err error) {
 		worked := !c.silent() && !l.peerHearsNothing
 		c.discard(c.detach())
 		if _, removed := errors.AsType[*channel.UntrustedPeerError](err); removed {
-			c.end(err) // from a PeerList, so no link of this peer's can join
+			// A PeerList has removed the key, so no link of this peer's can join. As on
+			// a channel, nothing more of what it has sent is read.
+			c.in.unread.clear()
+			c.in.finished = false
+			c.end(fmt.Errorf("%w (%w)", err, io.ErrUnexpectedEOF))
 			return
 		}
 		c.goAway(linkError(err), worked && !isUnreachable(err))

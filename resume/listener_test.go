@@ -236,3 +236,49 @@ func TestDialNamesAPeerThatDoesNotResume(t *testing.T) {
 		})
 	}
 }
+
+// What comes after a session's end is dropped, so a Finish there completes nothing.
+func TestFinishAfterTheEndIsNoEOF(t *testing.T) {
+	rest := slices.Concat(specFrame(1, []byte("rest")), specFrame(3))
+	for want, end := range map[error]func(*world, rawPeer){
+		ErrReset: func(w *world, p rawPeer) {
+			wantErr(w.T, "Write", write(p.link, slices.Concat(specFrame(4), rest)), nil)
+		},
+		ErrExpired: func(w *world, p rawPeer) { // it has come back just as it is evicted
+			p.server.evict()
+			wantErr(w.T, "Write", write(p.link, rest), nil)
+		},
+	} {
+		simulate(t, wan, Config{}, func(w *world) {
+			p := w.openRaw(clientKey)
+			end(w, p)
+			<-p.server.Done()
+			w.wantEnd(p.server, want)
+		})
+	}
+}
+
+func TestEndedSessionsKeepFewLinksForEachKey(t *testing.T) {
+	simulate(t, testnet.Link{}, Config{}, func(w *world) {
+		ended := func(key *channel.PrivateKey) (lingers bool) {
+			server := w.openRaw(key).server // whose peer never answers End
+			_ = server.Reset()
+			synctest.Wait()
+			select {
+			case <-server.Done():
+				return false
+			default:
+				return true
+			}
+		}
+		for i := range maxLingering + 2 {
+			if got := ended(clientKey); got != (i < maxLingering) {
+				w.Fatalf("session %d keeps its link: %v", i, got)
+			}
+		}
+		other := ended(otherKey)
+		if time.Sleep(2 * lastWordsWait); !other || !ended(clientKey) {
+			w.Error("the flood has cost another key, or a later session, its End")
+		}
+	})
+}

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -232,5 +233,32 @@ func TestSmallBufferIsNotStarvedByAPeerWithALargeOne(t *testing.T) {
 		sent := async(func() error { return write(client, make([]byte, size)) })
 		w.takes(0, time.Second, "the transfer", func() { must(io.CopyN(io.Discard, server, size)) })
 		wantErr(w.T, "Write", sent(), nil)
+	})
+}
+
+func TestAttemptThatOutlastsItsAbsenceIsNoFailedRekeying(t *testing.T) {
+	skip := handshakeSize(t)
+	simulate(t, wan, Config{}, func(w *world) {
+		client, server := w.connect()
+		w.with(func() {
+			w.prepare = func(_ int, end *wire) { end.fault, end.cutAfter[up] = faultFreeze, skip[up]+1 }
+		})
+		w.loseLinks()
+		time.Sleep(7500 * time.Millisecond)
+		w.allWires()[0].Freeze(false)
+		time.Sleep(time.Minute)
+		w.wantWorking(client, server)
+		w.wantEvents(client, Away, Back)
+	})
+}
+
+func TestLinkThatRevivesToBringTheEndIsBack(t *testing.T) {
+	simulate(t, wan, Config{}, func(w *world) {
+		p := w.openRaw(clientKey)
+		time.Sleep(10500 * time.Millisecond)
+		wantErr(w.T, "Write", write(p.link, slices.Concat(specFrame(3), specFrame(4))), nil)
+		wantData(w.T, p.server, nil, nil)
+		<-p.server.Done()
+		w.wantEvents(p.server, Away, Back)
 	})
 }

@@ -3,6 +3,7 @@ package resume
 import (
 	"context"
 	"errors"
+	"io"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -27,12 +28,17 @@ func TestRemovingAKeyEndsItsSessionAtOnce(t *testing.T) {
 			t.Errorf("StateOf gave %v, %v", state.Peer, ok)
 		}
 
+		// What the key has sent, and nobody has read, goes with it.
+		wantErr(t, "Write", errors.Join(write(client, []byte("unread")), client.CloseWrite()), nil)
+		synctest.Wait()
 		began := time.Now()
 		peers.Remove(clientKey.Public())
+		synctest.Wait()
 		err := readByte(server)
 		if _, ok := errors.AsType[*channel.UntrustedPeerError](err); !ok || time.Since(began) > time.Second {
 			t.Errorf("the server read %v after %v", err, time.Since(began))
 		}
+		wantErr(t, "the server's Read", err, io.ErrUnexpectedEOF)
 		wantErr(t, "the client's Read", readByte(client), ErrRefused)
 		<-client.Done()
 		<-server.(*Conn).Done()

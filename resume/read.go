@@ -185,7 +185,7 @@ func (c *Conn) gotFrameBytes(l *link, n int) error {
 	case in.finished || f.kind != frameData && f.kind != frameFinish:
 		return f.unexpected()
 	case f.kind == frameFinish:
-		in.finished = true
+		in.finished = c.err == nil // else the data before it may have been dropped
 		in.ready.Wake()
 		l.sendAck()
 	case in.received+uint64(f.length) > in.limit:

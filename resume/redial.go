@@ -112,6 +112,7 @@ func (r *redialer) startAttempt(c *Conn) {
 	d := &pendingDial{cancel}
 	r.dials = append(r.dials, d)
 	r.running++
+	rekeying := !c.away()
 	c.workers.Go(func() {
 		defer cancel()
 		conn, err := r.dial(ctx)
@@ -140,7 +141,8 @@ func (r *redialer) startAttempt(c *Conn) {
 		}
 		r.running--
 		r.changed.Wake()
-		if err != nil && !errors.Is(err, errSuperseded) && c.err == nil {
+		// An attempt that has outlasted its absence is no longer missed.
+		if err != nil && !errors.Is(err, errSuperseded) && c.err == nil && (rekeying || c.away()) {
 			r.attemptFailed(c, err)
 		}
 	})

@@ -9,12 +9,17 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 )
 
+// maxLingering is how many of one key's sessions may keep a link for their last
+// words at once. Whatever limit a server puts on sessions no longer counts these.
+const maxLingering = 256
+
 // A registry is the server's role: it knows a listener's sessions, and bounds those
 // that are away. Its lock is taken after a session's.
 type registry struct {
-	mu     sync.Mutex // guards the rest
-	peers  map[channel.PublicKey]*peerSessions
-	closed bool
+	mu        sync.Mutex // guards the rest
+	peers     map[channel.PublicKey]*peerSessions
+	lingering map[channel.PublicKey]int // see maxLingering
+	closed    bool
 }
 
 // peerSessions are those of one key. A join is looked up under the key of its link,
@@ -30,7 +35,9 @@ type awaySession struct {
 	bytes int64
 }
 
-func newRegistry() *registry { return &registry{peers: make(map[channel.PublicKey]*peerSessions)} }
+func newRegistry() *registry {
+	return &registry{peers: make(map[channel.PublicKey]*peerSessions), lingering: make(map[channel.PublicKey]int)}
+}
 
 func (r *registry) add(c *Conn) {
 	r.mu.Lock()
@@ -78,6 +85,7 @@ func (r *registry) linksChanged(c *Conn) {
 	}
 	if c.err != nil {
 		delete(p.byID, c.identity.id)
+		r.countLingering(c)
 	}
 	for len(p.away) > c.cfg.MaxAway || p.awayBytes > int64(c.cfg.MaxAwayBytes) {
 		oldest := p.away[0].conn
@@ -88,6 +96,25 @@ func (r *registry) linksChanged(c *Conn) {
 	if len(p.byID) == 0 {
 		delete(r.peers, c.identity.peer)
 	}
+}
+
+// countLingering counts c, which has just ended, until it is done, or else closes its
+// link at once. c.mu and r.mu are held.
+func (r *registry) countLingering(c *Conn) {
+	peer := c.identity.peer
+	if c.link == nil || r.lingering[peer] == maxLingering {
+		c.discard(c.detach())
+		return
+	}
+	r.lingering[peer]++
+	go func() {
+		<-c.done
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.lingering[peer]--; r.lingering[peer] == 0 {
+			delete(r.lingering, peer)
+		}
+	}()
 }
 
 func (p *peerSessions) indexOf(c *Conn) int {

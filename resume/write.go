@@ -176,6 +176,7 @@ func (c *Conn) writeNow(prefix, body []byte) rawsock.Outcome {
 	switch outcome {
 	case rawsock.Sent:
 		l.taken = l.next
+		c.out.ready.Wake() // a Write may have come meanwhile, and found no room
 	case rawsock.Held:
 		l.held = true
 	case rawsock.Declined: // nobody else writes to the link, so it has failed
