@@ -87,7 +87,7 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
 	l := &dialled{server: server}
-	conn, err := d.connect(limited, cfg, server, channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)})
+	conn, err := d.connect(limited, cfg, server, newLinkConfig(cfg))
 	switch {
 	case err != nil:
 	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
@@ -108,6 +108,11 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 		err = fmt.Errorf("%w; the server needs --peer %v, or a [[peer]] with that key", err, cfg.Key.Public())
 	}
 	return nil, fmt.Errorf("%v: %w", server, err)
+}
+
+// newLinkConfig returns the keys and protocols with which a new link is made.
+func newLinkConfig(cfg *config.Client) channel.Config {
+	return channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)}
 }
 
 // connect makes a secure connection, with the keys and protocols in secure.

@@ -30,10 +30,13 @@ type redialler struct {
 	first  atomic.Pointer[channel.Conn]
 	link   atomic.Pointer[link.Link] // nil until it has started
 
-	mu sync.Mutex
+	mu sync.Mutex // guards the rest
 	// tried are the other servers that have answered since home last failed. If they
 	// answered each attempt, package resume would take the link for lost.
 	tried []endpoint.LinkAddr
+	// homeErr is how home fared in an attempt that another server answered. It is the
+	// result of the next attempt, or the answers of many others would add up likewise.
+	homeErr error
 }
 
 // startResumable starts a link on conn, which leads to server.
@@ -55,6 +58,7 @@ func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server 
 func (r *redialler) notify(_ *resume.Conn, e resume.Event) {
 	if e.Kind == resume.Back || e.Kind == resume.Rekeyed {
 		r.forgetTried()
+		r.swapHomeErr(nil)
 	}
 	if l := r.link.Load(); l != nil {
 		l.Notify(e)
@@ -65,28 +69,77 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 	if conn := r.first.Swap(nil); conn != nil {
 		return conn, nil
 	}
+	if err := r.swapHomeErr(nil); err != nil {
+		return nil, err
+	}
 	cfg := r.config()
 	ctx, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
+	var homeErr error
 	conn, errs := socket.Race(ctx, r.candidates(cfg), serverStagger,
-		func(ctx context.Context, server endpoint.LinkAddr) (*channel.Conn, error) {
-			conn, err := r.connect(ctx, cfg, server, r.secure)
-			if err == nil && server != r.home {
-				r.markTried(server)
+		func(ctx context.Context, server endpoint.LinkAddr) (conn *channel.Conn, err error) {
+			if server != r.home {
+				return r.dialOther(ctx, cfg, server)
 			}
-			return conn, err
-		}, func(loser *channel.Conn) { _ = loser.Reset() })
-	if errs == nil {
-		return conn, nil
-	}
-	if !errors.Is(ctx.Err(), context.Canceled) { // else home has not had its time
+			conn, homeErr = r.dialHome(ctx, cfg)
+			return conn, homeErr
+		}, func(loser *channel.Conn) {
+			if loser != nil {
+				_ = loser.Reset()
+			}
+		})
+	switch {
+	case errs == nil && r.away():
+		r.swapHomeErr(homeErr)
+	case errs != nil && !errors.Is(ctx.Err(), context.Canceled): // else home has not had its time
 		r.forgetTried()
 	}
-	err := errs[0]
-	if !errors.Is(err, channel.ErrRefused) && (link.Reason(err) == link.ReasonKeys || errors.Is(err, channel.ErrNoCommonProtocol)) {
+	switch {
+	case errs != nil:
+		return nil, homeErr
+	case conn == nil:
+		return nil, fmt.Errorf("%w: another server, which cannot take this link, would give a new one", resume.ErrSessionLost)
+	}
+	return conn, nil
+}
+
+func (r *redialler) dialHome(ctx context.Context, cfg *config.Client) (*channel.Conn, error) {
+	conn, err := r.connect(ctx, cfg, r.home, r.secure)
+	switch {
+	case err == nil:
+	case errors.Is(ctx.Err(), context.Canceled):
+		err = fmt.Errorf("%v has not answered: %w", r.home, context.DeadlineExceeded)
+	case isMismatch(err) && !errors.Is(err, channel.ErrRefused):
 		err = fmt.Errorf("%w: %w", resume.ErrSessionLost, err)
 	}
-	return nil, err
+	return conn, err
+}
+
+// dialOther tries a server other than home. It returns neither a connection nor an
+// error for one that cannot take this link, as it has another key or does not resume,
+// but that would serve the visitors who now wait.
+func (r *redialler) dialOther(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr) (*channel.Conn, error) {
+	conn, err := r.connect(ctx, cfg, server, r.secure)
+	if isMismatch(err) && r.away() && r.link.Load().Lost.Err() == nil {
+		var probe *channel.Conn
+		if probe, err = r.connect(ctx, cfg, server, newLinkConfig(cfg)); err == nil {
+			_ = probe.Reset()
+		}
+	}
+	if err == nil || isMismatch(err) {
+		r.markTried(server)
+	}
+	return conn, err
+}
+
+// isMismatch reports whether a server has answered, with other keys or protocols.
+func isMismatch(err error) bool {
+	return link.Reason(err) == link.ReasonKeys || errors.Is(err, channel.ErrNoCommonProtocol)
+}
+
+func (r *redialler) away() bool {
+	l := r.link.Load()
+	return l != nil && l.Away()
 }
 
 func (r *redialler) candidates(cfg *config.Client) []endpoint.LinkAddr {
@@ -111,4 +164,11 @@ func (r *redialler) forgetTried() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.tried = nil
+}
+
+func (r *redialler) swapHomeErr(err error) (old error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	old, r.homeErr = r.homeErr, err
+	return old
 }

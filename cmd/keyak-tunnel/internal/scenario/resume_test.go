@@ -205,6 +205,38 @@ func TestStandbyServesWhileTheHolderIsAway(t *testing.T) {
 	})
 }
 
+func TestStandbyThatIsAwayTakesNoAddress(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:2")
+		standby := r.client(s.addr, set("reverse", "80:127.0.0.1:1"))
+		port := standby.forwardAddr()
+		r.client(s.addr, set("reverse", "80:127.0.0.1:2"))
+		standby.awaitLine("taken the address over")
+		time.Sleep(time.Second)
+
+		network.silence(s.addr)
+		for i := range 2 {
+			network.with(func() { network.links[i].Freeze(true) })
+			time.Sleep(awayAfter)
+		}
+		waiting := r.dial(port)
+		network.with(func() { network.links[1].Freeze(false) })
+		r.wantWorking(waiting, to.accept())
+	})
+}
+
+func TestVisitorDoesNotWaitForAClientThatWasReplacedBeforeItWasAway(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		s := r.server(set("listen", "127.0.0.1:7", "127.0.0.1:8"), r.peer("a", anywhere))
+		forward := set("reverse", "80:127.0.0.1:1")
+		port := r.client(s.addr, forward).forwardAddr()
+		network.blackout(s.addr, true)
+		waiting := r.dial(port)
+		r.client(s.Addrs()[1].Addr, forward).forwardAddr()
+		r.within(awayAfter, "the reset", func() { r.wantReset(waiting) })
+	})
+}
+
 func TestReloadAndDrainReachALinkThatIsAway(t *testing.T) {
 	for name, end := range map[string]func(*rig, testServer){
 		"peer removed":   func(r *rig, s testServer) { r.check(s.Reload(r.serverConfig())) },
@@ -271,16 +303,40 @@ func TestNewVisitorsDoNotWaitForALostLink(t *testing.T) {
 }
 
 func TestFallbackServesWhileTheFirstServerIsSilent(t *testing.T) {
+	for name, fallbacks := range map[string][]string{
+		"the same key": {""}, "a key of its own": {set("key", "other")}, "no resuming": {noResume}, "many": make([]string, 8),
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(r *rig, network *fakeNet) {
+				one, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
+				servers, keys := []endpoint.Addr{one.addr}, set("server_key", r.key("server"), r.key("other"))
+				for _, line := range fallbacks {
+					servers = append(servers, r.server(line, r.peer("a", anywhere)).addr)
+				}
+				rt := r.route(endpoint.Local, one.addr, to.addr, set("server", servers...), keys)
+				at := rt.client.forwardAddr()
+				visitor, served := rt.open(to)
+				network.blackout(one.addr, true)
+				r.within(awayAfter+2*serverStagger, "a new visitor", func() { r.wantWorking(r.dial(at), to.accept()) })
+				time.Sleep(3 * time.Minute)
+				network.blackout(one.addr, false)
+				r.within(backWithin, "resuming", func() { r.wantWorking(visitor, served) })
+			})
+		})
+	}
+}
+
+func TestVisitorsWaitOnIfTheFallbackWouldNotServeThem(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		one, two, to := r.server(r.peer("a", anywhere)), r.server(r.peer("a", anywhere)), r.target("127.0.0.1:0")
-		rt := r.route(endpoint.Local, one.addr, to.addr, set("server", one.addr, two.addr))
-		at := rt.client.forwardAddr()
-		visitor, served := rt.open(to)
+		r.key("other")
+		one, stranger := r.server(r.peer("a", anywhere)), r.server(set("key", "other"), r.peer("a", anywhere))
+		to := r.target("127.0.0.1:0")
+		at := r.route(endpoint.Local, one.addr, to.addr, set("server", one.addr, stranger.addr)).client.forwardAddr()
 		network.blackout(one.addr, true)
-		r.within(awayAfter+2*serverStagger, "a new visitor", func() { r.wantWorking(r.dial(at), to.accept()) })
-		time.Sleep(10 * time.Minute)
+		waiting := r.dial(at)
+		time.Sleep(time.Minute)
 		network.blackout(one.addr, false)
-		r.wantWorking(visitor, served)
+		r.wantWorking(waiting, to.accept())
 	})
 }
 

@@ -107,12 +107,24 @@ func (l *serverLink) usable() bool { return l.Session.Err() == nil && !l.Drainin
 func (s *linkSet) presentLink(l *serverLink) *serverLink {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, member := range l.group.links {
+	return l.group.presentLink()
+}
+
+func (g *group) presentLink() *serverLink {
+	for _, member := range g.links {
 		if member.AwaySince().IsZero() {
 			return member
 		}
 	}
 	return nil
+}
+
+// givesWay reports whether holder's client must give its reverse forwards to l's,
+// which has the same key: it is away, and l's is another that is not.
+func (s *linkSet) givesWay(holder, l *serverLink) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return holder.group != l.group && holder.group.presentLink() == nil && l.group.presentLink() != nil
 }
 
 // longestAway returns the link that should give l a unit of r, if there is one: of

@@ -67,7 +67,7 @@ func (l *serverLink) allowedBindings(asked endpoint.Addr) []endpoint.Addr {
 
 // openPort listens on asked. With takeOver it first closes what this key holds
 // there: the holder may have vanished without a word, and its link would take
-// link_timeout to show that. A holder that is away is displaced in any case.
+// link_timeout to show that. Without it, only a holder that is away gives way.
 func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error) {
 	addrs := l.allowedBindings(asked)
 	if len(addrs) == 0 {
@@ -79,7 +79,7 @@ func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error)
 	case holder == nil:
 	case holder.grant.key != l.key:
 		return nil, inUse(addrs[0]) // probing a Unix socket would send its holder a visitor
-	case !takeOver && l.links.presentLink(holder.link) != nil:
+	case !takeOver && !l.links.givesWay(holder.link, l):
 		return nil, &heldError{inUse(addrs[0]), holder}
 	default:
 		l.displace(holder)
@@ -121,7 +121,7 @@ func (l *serverLink) grantListener() (*grant, error) {
 		if err == nil {
 			break
 		}
-		if p.grant.key == l.key && l.links.presentLink(p.link) == nil {
+		if p.grant.key == l.key && l.links.givesWay(p.link, l) {
 			l.displace(p)
 			g, err = l.ledger.grant(l.Serving, l.key, listeners)
 		}

@@ -119,7 +119,7 @@ func (l *serverLink) awaitPort(stream *mux.Stream, addr endpoint.Addr, m wire.Me
 	defer g.release()
 	ctx, cancel := context.WithTimeout(g.ctx, standByLimit)
 	defer cancel()
-	for isHeld {
+	for isHeld && l.links.presentLink(l) != nil { // a standby that is away asks again when it is back
 		if present := l.links.presentLink(held.holder.link); present != nil {
 			select {
 			case <-held.holder.closed:
@@ -145,12 +145,7 @@ func (l *serverLink) forwardVisitor(visitor net.Conn, record *node.Connection, p
 		return
 	}
 	defer g.release()
-	// Nobody should wait for a client that is away once another has taken its place.
-	stopWatching := context.AfterFunc(p.grant.ctx, func() {
-		if errors.Is(context.Cause(p.grant.ctx), errDisplaced) && l.Away() {
-			g.revoke(errDisplaced)
-		}
-	})
+	stopWatching := l.watchDisplacement(p, g)
 	early := request.NewEarly(visitor)
 	stream, err := early.Send(g.ctx, l.Link, wire.Message{
 		Type: wire.Incoming, Listener: listener, Source: record.From, Destination: socket.AddrPort(visitor.LocalAddr()),
@@ -166,4 +161,24 @@ func (l *serverLink) forwardVisitor(visitor net.Conn, record *node.Connection, p
 		return
 	}
 	record.Relay(g.ctx, visitor, stream)
+}
+
+// watchDisplacement revokes a visitor's grant, until stop, once another client has
+// taken p and l is away, in either order. Nobody should wait for a client that has
+// been replaced.
+func (l *serverLink) watchDisplacement(p *port, g *grant) (stop func()) {
+	stopped := make(chan struct{})
+	stopWaiting := context.AfterFunc(p.grant.ctx, func() {
+		if errors.Is(context.Cause(p.grant.ctx), errDisplaced) {
+			select {
+			case <-l.Gone():
+				g.revoke(errDisplaced)
+			case <-stopped:
+			}
+		}
+	})
+	return func() {
+		stopWaiting()
+		close(stopped)
+	}
 }
