@@ -95,5 +95,5 @@ func (c *Client) dialTarget(f *forward, stream *mux.Stream, m wire.Message) (app
 	if cfg.SendProxyProtocol.AllowTarget(f.Target, socket.AddrPort(app.RemoteAddr()).Addr()) {
 		err = socket.SendProxyHeader(app, cfg.ProxyProtocolVersion, m.Source, m.Destination)
 	}
-	return request.Confirm(stream, app, err)
+	return request.Confirm(f.ctx, stream, app, err)
 }

@@ -50,7 +50,7 @@ func Pipe(ctx context.Context, in io.Reader, out io.WriteCloser, stream *mux.Str
 			if !fromStream(sent.err) {
 				err = sent.err
 			}
-			readerGone = watchOutput(watching, out, deliveryGrace(sent.n))
+			readerGone = watchOutput(watching, out, stream, deliveryGrace(sent.n))
 		case <-readerGone:
 			err = errAppLeft
 		case received = <-receiving:

@@ -83,10 +83,11 @@ type relay struct {
 	mu          sync.Mutex // guards the rest
 	sentAll     bool
 	sentAllAt   time.Time
-	sent        int64 // set with sentAll
-	receivedAll bool  // set before the application is told so
-	death       error // of the socket, if noticeDeath found it
-	unfinished  bool  // that death cut the application's data short
+	sent        int64         // set with sentAll
+	receivedAll bool          // set before the application is told so
+	death       error         // of the socket, if noticeDeath found it
+	unfinished  bool          // that death cut the application's data short
+	parked      time.Duration // what is left of parkLimit after that death
 	flushBy     time.Time
 	failure     Result // the first
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/mux"
 )
 
 // A relay learns of its socket's death from a read or a write. It makes neither
@@ -52,7 +53,15 @@ func (r *relay) startWatch() (stop func()) {
 	timer = time.AfterFunc(watchInterval, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		if timer != nil && r.failure.Err == nil && !r.noticeDeath(app) {
+		switch {
+		case timer == nil:
+		case r.parked > 0:
+			if r.parked -= timePresent(r.stream, watchInterval); r.parked > 0 {
+				timer.Reset(watchInterval)
+			} else {
+				_ = r.stream.SetDeadline(time.Now())
+			}
+		case r.failure.Err == nil && (!r.noticeDeath(app) || r.parked > 0):
 			timer.Reset(watchInterval)
 		}
 	})
@@ -86,13 +95,26 @@ func (r *relay) noticeDeath(app syscall.Conn) bool {
 	case !isTCP || time.Since(r.sentAllAt) > abortWindow:
 		grace = deliveryGrace(r.sent)
 	}
-	_ = r.stream.SetDeadline(time.Now().Add(grace))
+	if grace == parkLimit {
+		r.parked = grace
+	} else {
+		_ = r.stream.SetDeadline(time.Now().Add(grace))
+	}
 	return true
 }
 
+// timePresent returns how much of the last interval counts against the time to deliver
+// stream's data, which is none while its link is away.
+func timePresent(stream *mux.Stream, interval time.Duration) time.Duration {
+	if link, ok := stream.Session().NetConn().(interface{ Away() bool }); ok && link.Away() {
+		return 0
+	}
+	return interval
+}
+
 // watchOutput returns a channel that is closed when grace has passed since the
-// reader of out went.
-func watchOutput(ctx context.Context, out io.Writer, grace time.Duration) <-chan struct{} {
+// reader of out went, not counting the time for which stream's link is away.
+func watchOutput(ctx context.Context, out io.Writer, stream *mux.Stream, grace time.Duration) <-chan struct{} {
 	file, ok := out.(syscall.Conn)
 	if !ok {
 		return nil
@@ -109,7 +131,10 @@ func watchOutput(ctx context.Context, out io.Writer, grace time.Duration) <-chan
 	go func() {
 		for wait(watchInterval) {
 			if dead, _ := socket.HungUp(file); dead {
-				if wait(grace) {
+				for grace > 0 && wait(watchInterval) {
+					grace -= timePresent(stream, watchInterval)
+				}
+				if grace <= 0 {
 					close(gone)
 				}
 				return

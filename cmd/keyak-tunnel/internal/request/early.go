@@ -53,6 +53,7 @@ func (e *Early) Send(ctx context.Context, l *link.Link, m wire.Message) (*mux.St
 	if err != nil {
 		return nil, err
 	}
+	defer context.AfterFunc(ctx, p.abort)() // the bytes may wait for the link for longer than the reply
 	if err := e.awaitReply(l, p); err != nil {
 		if refusal, refused := errors.AsType[*wire.Refusal](err); refused && refusal.Status == wire.GoingAway || errors.Is(err, mux.ErrRefused) {
 			e.state.Store(unsent)

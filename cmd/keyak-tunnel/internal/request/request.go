@@ -106,11 +106,14 @@ func Unsupported(m wire.Message) error {
 	return wire.Refuse(wire.Unsupported, "message type %d is not supported by the other end; upgrade it", m.Type)
 }
 
-// Confirm tells the peer that app is connected. If that fails, or err is set, it
-// resets app.
-func Confirm(stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
+// Confirm tells the peer that app is connected. If that fails, or err is set, or ctx
+// ends while the link has no room for the reply, it resets app.
+func Confirm(ctx context.Context, stream *mux.Stream, app net.Conn, err error) (net.Conn, error) {
 	if err == nil {
-		err = wire.Write(stream, wire.Message{Type: wire.Reply})
+		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
+		if err = wire.Write(stream, wire.Message{Type: wire.Reply}); !stop() {
+			err = context.Cause(ctx)
+		}
 	}
 	if err != nil {
 		app.Close()

@@ -3,13 +3,18 @@
 package scenario
 
 import (
+	"bytes"
 	"errors"
 	"io"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -125,5 +130,50 @@ func TestEarlyBytesFollowARequestThatWasTurnedAway(t *testing.T) {
 		rt.client.awaitLine("sent:8")
 		holding.Close()
 		r.check(errors.Join(sent(), stopped()))
+	})
+}
+
+// The client fills the server's queue, so that the reply to its request cannot leave.
+func TestWithdrawnRuleCutsAConnectionWhoseReplyIsHeldUp(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.path = testnet.Link{Buffer: 1 << 10}
+		s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1")
+		cfg := r.clientConfig(s.addr)
+		conn := channel.Client(r.own(testnet.Must(network.Dial(r.Context(), s.addr, socket.Plain))),
+			&channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: []string{wire.Protocol}})
+		connect := func(stream byte, data string) []byte {
+			body := "\x01\x00\x0e\x03\x00\x0b127.0.0.1:1" + data
+			return append([]byte{0, 0, 0, 1, 0, 0, 0, stream, 0, 0, 0, byte(len(body))}, body...)
+		}
+		r.check(testnet.Write(conn, connect(1, "")))
+		flood(to.accept())
+		synctest.Wait()
+		ping := []byte{0, 2, 0, 1, 11: 0}
+		r.check(testnet.Write(conn, append(bytes.Repeat(ping, 50_000), connect(3, "early")...)))
+		served := to.accept()
+		synctest.Wait()
+		r.check(s.Reload(r.serverConfig(r.peer("a"))))
+		r.within(0, "the reset", func() { testnet.WantData(r.T, served, nil, syscall.ECONNRESET) })
+	})
+}
+
+// The reply has come, but the first bytes still wait behind an upload when the link
+// falls silent.
+func TestReloadCutsAVisitorWhoseFirstBytesAreHeldUp(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.path = testnet.Link{Delay: oneWay, Buffer: 1 << 10}
+		s, rt, to := r.simple(endpoint.Local)
+		at := rt.client.forwardAddr()
+		uploader, _ := rt.open(to)
+		visitor := r.dial(at)
+		to.accept() // the reply is on its way
+		flooded := flood(uploader)
+		synctest.Wait()
+		r.check(testnet.Write(visitor, make([]byte, 16<<10)))
+		time.Sleep(oneWay + 5*time.Millisecond)
+		network.blackout(s.addr, true)
+		r.check(rt.client.Reload(r.clientConfig(s.addr, set("socks", 0))))
+		r.within(0, "the reset", func() { r.wantReset(visitor) })
+		_ = flooded()
 	})
 }

@@ -55,5 +55,5 @@ func (l *serverLink) connectTarget(g *grant, record *node.Connection, stream *mu
 		// The link's address is the only one that the server can vouch for.
 		err = socket.SendProxyHeader(app, cfg.ProxyProtocolVersion, record.From, socket.AddrPort(l.Conn.LocalAddr()))
 	}
-	return request.Confirm(stream, app, err)
+	return request.Confirm(g.ctx, stream, app, err)
 }
