@@ -9,7 +9,7 @@
 //
 // Every link is a full handshake, and joins only if it has the same keys and both
 // ends prove the session's secret. The client also moves to a fresh link every
-// hour, so a stolen cipher state opens traffic for that long at most.
+// hour, and a stolen cipher state opens no traffic after that move.
 //
 // # When a link fails
 //
