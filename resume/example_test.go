@@ -15,8 +15,9 @@ import (
 func Example() {
 	serverKey, _ := channel.GenerateKey()
 	clientKey, _ := channel.GenerateKey()
+	serverConfig := &channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}}
 
-	inner, err := channel.Listen("tcp", "127.0.0.1:0", &channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}})
+	inner, err := channel.Listen("tcp", "127.0.0.1:0", serverConfig)
 	if err != nil {
 		log.Panic(err)
 	}
@@ -41,7 +42,7 @@ func Example() {
 	if err != nil {
 		log.Panic(err)
 	}
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 
 	_, _ = io.WriteString(conn, "before the cut, ")
 	(<-sockets).Close()
@@ -50,4 +51,18 @@ func Example() {
 	echo, err := io.ReadAll(conn)
 	fmt.Println(string(echo), err)
 	// Output: before the cut, and after it <nil>
+}
+
+func ExampleDial() {
+	ctx, clientConfig := context.Background(), new(channel.Config) // with its keys
+
+	conn, err := resume.Dial(ctx, func(ctx context.Context) (*channel.Conn, error) {
+		return channel.DialContext(ctx, "tcp", "server.example:7000", clientConfig)
+	}, &resume.Config{OnEvent: func(_ *resume.Conn, e resume.Event) {
+		log.Println(e.Kind, e.Duration, e.Err)
+	}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	_ = conn.Close()
 }

@@ -107,7 +107,7 @@ func (s *Server) Shutdown() {
 	for _, ln := range s.listeners {
 		ln.Close()
 	}
-	s.resumable.Close()
+	_ = s.resumable.Close()
 	s.Drain(s.ledger.config().DrainTimeout)
 }
 
