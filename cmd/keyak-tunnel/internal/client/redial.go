@@ -58,7 +58,7 @@ func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server 
 func (r *redialler) notify(_ *resume.Conn, e resume.Event) {
 	if e.Kind == resume.Back || e.Kind == resume.Rekeyed {
 		r.forgetTried()
-		r.swapHomeErr(nil)
+		r.setHomeErr(nil)
 	}
 	if l := r.link.Load(); l != nil {
 		l.Notify(e)
@@ -69,7 +69,7 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 	if conn := r.first.Swap(nil); conn != nil {
 		return conn, nil
 	}
-	if err := r.swapHomeErr(nil); err != nil {
+	if err := r.takeHomeErr(); err != nil {
 		return nil, err
 	}
 	cfg := r.config()
@@ -90,7 +90,7 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 		})
 	switch {
 	case errs == nil && r.away():
-		r.swapHomeErr(homeErr)
+		r.setHomeErr(homeErr)
 	case errs != nil && !errors.Is(ctx.Err(), context.Canceled): // else home has not had its time
 		r.forgetTried()
 	}
@@ -166,9 +166,15 @@ func (r *redialler) forgetTried() {
 	r.tried = nil
 }
 
-func (r *redialler) swapHomeErr(err error) (old error) {
+func (r *redialler) setHomeErr(err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	old, r.homeErr = r.homeErr, err
-	return old
+	r.homeErr = err
+}
+
+func (r *redialler) takeHomeErr() (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	err, r.homeErr = r.homeErr, nil
+	return err
 }

@@ -38,12 +38,12 @@ func TestTimeToDeliverStandsStillWhileTheLinkIsAway(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	reader.Close()
-	defer pipe.Close()
+	_ = reader.Close()
+	t.Cleanup(func() { _ = pipe.Close() })
 	for name, run := range map[string]func(*mux.Stream) Result{
 		"Run": func(stream *mux.Stream) Result {
 			app, ours := testnet.Pipe(testnet.Link{})
-			defer app.Close()
+			defer func() { _ = app.Close() }()
 			go func() { _ = testnet.Write(app, make([]byte, 1<<20)) }()
 			return Run(context.Background(), leftConn{ours, pipe}, stream)
 		},
