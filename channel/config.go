@@ -43,7 +43,9 @@ type Config struct {
 	VerifyPeer func(PublicKey) error
 
 	// PSK is an optional secret of 32 random bytes that both ends must share,
-	// on top of their keys.
+	// on top of their keys. Any stranger can test guesses at it offline, so never
+	// make it from a password. All of a server's clients have it: change it when
+	// one is removed.
 	PSK []byte
 
 	// Instances are the named Keyak instances that this end allows, best first.
@@ -86,7 +88,7 @@ type Config struct {
 
 // AnyPeer is a VerifyPeer that accepts everybody. On a server, it leaves
 // authorisation to the application. On a client, it lets anyone on the path
-// pose as the server, unless there is a PSK.
+// pose as the server, unless there is a PSK that they lack.
 func AnyPeer(PublicKey) error { return nil }
 
 // Clone returns a copy of c that can be changed, or nil if c is nil. The two share
