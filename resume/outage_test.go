@@ -130,6 +130,20 @@ func TestClientFindsItsServerBehindABalancer(t *testing.T) {
 	})
 }
 
+func TestLinksThatDieAtOnceAreNotRedialledInASpin(t *testing.T) {
+	simulate(t, testnet.Link{}, Config{}, func(w *world) {
+		client, server := w.connect()
+		for range 10_000 {
+			w.cutLinks()
+			time.Sleep(time.Millisecond)
+		}
+		if n := len(w.allWires()); n > 50 {
+			w.Errorf("%d links in 10 s", n)
+		}
+		w.takes(0, mostSpacing, "resuming", func() { w.wantWorking(client, server) })
+	})
+}
+
 func TestShorterTimeoutHolds(t *testing.T) {
 	for _, times := range [][2]time.Duration{{time.Minute, time.Hour}, {time.Hour, time.Minute}} {
 		simulate(t, wan, Config{Timeout: times[0]}, func(w *world) {

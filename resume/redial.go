@@ -17,8 +17,10 @@ const (
 	maxDials     = 4
 	dialTimeout  = 2 * time.Minute
 
-	// attemptSpacing holds even if every link dies as soon as it has joined.
-	attemptSpacing = 10 * time.Millisecond
+	// The first attempt of an absence comes at least leastSpacing after the last one.
+	// That doubles, up to mostSpacing, while links die young without having moved data.
+	leastSpacing = 10 * time.Millisecond
+	mostSpacing  = 250 * time.Millisecond
 
 	// Within Config.Grace there are at least this many attempts, since the server
 	// counts it too, and a balancer may need several to find the right one.
@@ -40,6 +42,8 @@ type redialer struct {
 	due       time.Time // of the next attempt; zero for none
 	linked    *link     // the one whose age counts towards rekeyAt
 	rekeyAt   time.Time
+	spacing   time.Duration
+	moved     uint64 // the bytes of both directions, when the last absence began
 
 	search search
 }
@@ -78,7 +82,7 @@ func (r *redialer) linksChanged(c *Conn) {
 	}
 	switch {
 	case c.away() && !r.search.active:
-		r.search, r.due = search{active: true}, r.lastStart.Add(attemptSpacing)
+		r.startSearch(c)
 	case !c.away():
 		r.search = search{}
 		for _, d := range r.dials {
@@ -86,6 +90,15 @@ func (r *redialer) linksChanged(c *Conn) {
 		}
 	}
 	r.changed.Wake()
+}
+
+func (r *redialer) startSearch(c *Conn) {
+	moved := c.in.received + c.out.acked
+	if moved != r.moved || time.Since(r.lastStart) > attemptEvery {
+		r.spacing = 0
+	}
+	r.moved, r.spacing = moved, max(leastSpacing, min(2*r.spacing, mostSpacing, c.cfg.Grace/attemptsInGrace))
+	r.search, r.due = search{active: true}, r.lastStart.Add(r.spacing)
 }
 
 // nextAttempt returns when to start an attempt, or zero for not yet known.
