@@ -8,14 +8,20 @@ import (
 
 // DirectWriter is for the other packages of this module. Programs use Write.
 func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
-	if outermost.Conn != c || c.socket == nil {
+	var send func([]byte) (int, error)
+	if carrier, ok := c.transport.(rawsock.Carrier); ok {
+		send = carrier.NowWriter(rawsock.Outermost{Conn: c.transport})
+	} else if c.socket != nil {
+		send = c.socket.WriteNow
+	}
+	if outermost.Conn != c || send == nil {
 		return nil
 	}
-	return c.writeNow
+	return func(header, body []byte) rawsock.Outcome { return c.writeNow(send, header, body) }
 }
 
-// writeNow is a [rawsock.DirectWriter].
-func (c *Conn) writeNow(header, body []byte) rawsock.Outcome {
+// writeNow is a [rawsock.DirectWriter], given a send that never waits.
+func (c *Conn) writeNow(send func([]byte) (int, error), header, body []byte) rawsock.Outcome {
 	out := &c.out
 	if !out.mu.TryLock() {
 		return rawsock.Declined
@@ -28,7 +34,7 @@ func (c *Conn) writeNow(header, body []byte) rawsock.Outcome {
 	if out.sealFrame(header, body) != nil {
 		return rawsock.Held
 	}
-	n, err := c.socket.WriteNow(out.pending)
+	n, err := send(out.pending)
 	c.sent.Add(uint64(n))
 	if out.pending = out.pending[n:]; len(out.pending) == 0 {
 		out.release()

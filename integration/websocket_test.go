@@ -234,7 +234,8 @@ func TestReverseProxiesPassAddressesAndFailuresNameTheirCause(t *testing.T) {
 			}
 
 			browser := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: cert.Roots}, DisableKeepAlives: true}}
-			resp := testnet.Must(browser.Get("https://" + front + "/tunnel"))
+			resp, err := browser.Get("https://" + front + "/tunnel")
+			s.check(err)
 			s.check(resp.Body.Close())
 			s.wantText(resp.Status, "404")
 

@@ -30,3 +30,10 @@ func DirectWriterOf(conn net.Conn) DirectWriter {
 	}
 	return nil
 }
+
+// A Carrier is a layer between a channel and a bare socket, such as WebSocket.
+type Carrier interface {
+	// NowWriter returns nil, or a function that is to the carrier what
+	// [Socket.WriteNow] is to a socket: what it takes goes out with no further call.
+	NowWriter(Outermost) func([]byte) (int, error)
+}

@@ -76,7 +76,7 @@ func TestCertificatesAsPeopleSaveThem(t *testing.T) {
 	whole := "subject=CN = test\n" + string(leaf.PEM) + string(leaf.KeyPEM) + string(issuer.PEM)
 	for name, file := range map[string]string{
 		"clean":         whole,
-		"BOM and CRLF":  "\ufeff" + strings.ReplaceAll(whole[strings.Index(whole, "---"):], "\n", "\r\n"),
+		"BOM and CRLF":  "\ufeff" + strings.ReplaceAll(strings.TrimPrefix(whole, "subject=CN = test\n"), "\n", "\r\n"),
 		"UTF-16":        "\xff\xfe" + strings.Join(strings.Split(whole, ""), "\x00") + "\x00",
 		"from a chat":   "```\n" + strings.ReplaceAll(whole, "\n", " \n\u00a0 ") + "```",
 		"no last break": strings.TrimSpace(whole),

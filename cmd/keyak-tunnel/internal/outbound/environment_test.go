@@ -12,13 +12,13 @@ import (
 func TestProxyFromTheEnvironment(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                        "<nil> <nil>",
-		" proxy:3128 ":            "http://proxy:3128",
+		"proxy:3128":              "http://proxy:3128",
 		"u:hunter2@proxy:3128":    "http://proxy:3128",
 		"https://proxy/":          "https://proxy:443",
 		"ftp://u:hunter2@proxy:1": "HTTPS_PROXY: want",
 	} {
 		t.Setenv("HTTPS_PROXY", "")
-		t.Setenv("https_proxy", text)
+		t.Setenv("https_proxy", text+" ")
 		if got := fmt.Sprintln(FromEnvironment(nil)); !strings.Contains(got, want) || strings.Contains(got, "hunter2") {
 			t.Errorf("%q: got %q, want %q", text, got, want)
 		}

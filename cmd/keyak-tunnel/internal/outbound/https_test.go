@@ -7,6 +7,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -50,7 +51,6 @@ func TestProxyOverTLS(t *testing.T) {
 	// With the socket full, TLS's closing alert would wait for five seconds.
 	raw := conn.(socket.TLSConn).NetConn()
 	_ = raw.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
-	for chunk := make([]byte, 1<<20); testnet.Write(raw, chunk) == nil; {
-	}
+	testnet.WantErr(t, "filling the socket", testnet.Write(raw, make([]byte, 64<<20)), os.ErrDeadlineExceeded)
 	testnet.WantErr(t, "Close", conn.Close(), nil)
 }

@@ -22,7 +22,7 @@ func CertificateFault(err error) error {
 		return nil
 	}
 	// The text is quoted, since it has names from the certificate.
-	fault := fmt.Errorf("the certificate is not accepted: %.300q", invalid.Err)
+	fault := fmt.Errorf("the certificate is not accepted: %.300q", invalid.Err.Error())
 	if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
 		return fmt.Errorf("%w; give the certificate of its CA with tls_ca", fault)
 	}

@@ -128,27 +128,6 @@ func (c *conn) explain(err error) error {
 	return fmt.Errorf("websocket: %w", err)
 }
 
-// Write counts the bytes that it has queued. After a timeout they are still sent.
-func (c *conn) Write(p []byte) (n int, err error) {
-	c.writeMu.Lock()
-	defer c.writeMu.Unlock()
-	out := &c.transport.out
-	for err == nil && n < len(p) {
-		message := p[n:min(len(p), n+maxMessage)]
-		// The slack is for the headers and tags of the frame and of TLS.
-		if err := out.cork(len(message) + len(message)/64 + 128); err != nil {
-			return n, err
-		}
-		framing := c.ws.Write(context.Background(), websocket.MessageBinary, message)
-		if err = out.uncork(); framing == nil {
-			n += len(message)
-		} else if err == nil {
-			err = errCut // the library has answered a close frame, or a fault
-		}
-	}
-	return n, err
-}
-
 // Close closes the socket. It sends neither a close frame nor TLS's alert, which
 // could wait behind unread data and would prove nothing.
 func (c *conn) Close() error {

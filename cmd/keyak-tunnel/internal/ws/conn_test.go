@@ -15,6 +15,7 @@ import (
 	"golang.org/x/net/nettest"
 	xwebsocket "golang.org/x/net/websocket"
 
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -105,6 +106,25 @@ func TestCloseNeverWaitsAndIsNoCleanEnd(t *testing.T) {
 	})
 }
 
+func TestNowWriterNeverWaitsAndWhatItTakesArrives(t *testing.T) {
+	forEachCarrier(t, func(t *testing.T, url string) {
+		a, b := onLoopback(t, url).pair(t)
+		writeNow, data := a.(rawsock.Carrier).NowWriter(rawsock.Outermost{Conn: a}), testnet.Data(1, maxMessage)
+		messages := 0
+		for ; testnet.Must(writeNow(data)) > 0; messages++ {
+			if messages == 1000 {
+				t.Fatal("it keeps taking data that nobody reads")
+			}
+		}
+		got := make([]byte, len(data))
+		for range max(messages, 1) {
+			if testnet.Must(io.ReadFull(b, got)); !bytes.Equal(got, data) {
+				t.Fatal("a message was damaged")
+			}
+		}
+	})
+}
+
 func TestIdleConnectionsHoldNoBuffers(t *testing.T) {
 	const pairs, size = 20, 1 << 20
 	s, data := onLoopback(t, wsURL), make([]byte, size)
@@ -127,8 +147,7 @@ func TestIdleConnectionsHoldNoBuffers(t *testing.T) {
 func rawClient(t testing.TB, s *testServer) (client, server net.Conn) {
 	client = s.dial()
 	testnet.Must(io.WriteString(client, upgradeRequest))
-	resp := testnet.Must(http.ReadResponse(bufio.NewReader(client), nil))
-	resp.Body.Close()
+	testnet.Must(http.ReadResponse(bufio.NewReader(client), nil)) //nolint:bodyclose // a 101 has none
 	testnet.Must(io.WriteString(client, frame(0x82, "\x00")))
 	server = testnet.Must(s.Accept())
 	testnet.Must(server.Read(make([]byte, 1)))

@@ -24,7 +24,7 @@ func dialAnswered(answer string, headers ...string) (net.Conn, *http.Request, er
 	near, far := testnet.Pipe(testnet.Link{Buffer: 1 << 20})
 	var r *http.Request
 	served := testnet.Async(func() error {
-		defer far.Close()
+		defer func() { _ = far.Close() }()
 		r = testnet.Must(http.ReadRequest(bufio.NewReader(far)))
 		sum := sha1.Sum([]byte(r.Header.Get("Sec-WebSocket-Key") + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"))
 		return testnet.Write(far, []byte(strings.Replace(answer, "ACCEPT", base64.StdEncoding.EncodeToString(sum[:]), 1)))

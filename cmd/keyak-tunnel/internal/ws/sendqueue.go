@@ -25,12 +25,12 @@ type sendQueue struct {
 	socket net.Conn
 	raw    *rawsock.Socket // may be nil
 
-	mu       sync.Mutex    // guards the rest; never held while waiting for the socket
+	mu       sync.Mutex    // guards the rest; never held during a call to the socket
 	drained  timing.Waiter // has the write deadline
 	queued   []byte        // lies in borrowed, unless it has outgrown that
 	borrowed *bufpool.Buffer
 	corked   bool  // a message is being put together
-	sending  bool  // the goroutine is running, and only it writes to the socket
+	sending  bool  // a flush or its goroutine is under way, and only it writes to the socket
 	err      error // the first failure
 }
 
@@ -56,28 +56,43 @@ func (q *sendQueue) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// cork waits until all is sent, and then holds writes of about size bytes back
-// until uncork.
-func (q *sendQueue) cork(size int) error {
+// A sendMode says whether a message's sender waits for the socket.
+type sendMode bool
+
+const (
+	waiting sendMode = true
+	now     sendMode = false
+)
+
+// cork holds the writes of a message of size bytes back until uncork. It waits until
+// all else is sent, or in mode now reports false if that is not so.
+func (q *sendQueue) cork(size int, mode sendMode) (bool, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.err == nil && q.drained.Expired() {
-		return os.ErrDeadlineExceeded
+	switch {
+	case q.err != nil:
+	case q.drained.Expired():
+		return false, os.ErrDeadlineExceeded
+	case q.sending && mode == now:
+		return false, nil
 	}
 	if err := q.wait(); err != nil {
-		return err
+		return false, err
 	}
-	q.corked, q.borrowed = true, bufpool.Get(size)
+	// The slack is for the headers and tags of the frame and of TLS.
+	q.corked, q.borrowed = true, bufpool.Get(size+size/64+128)
 	q.queued = q.borrowed.B[:0]
-	return nil
+	return true, nil
 }
 
-// uncork sends what is queued, and waits for that until the deadline.
-func (q *sendQueue) uncork() error {
+// uncork sends what is queued.
+func (q *sendQueue) uncork(mode sendMode) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.corked = false
-	q.flush()
+	if q.flush(); mode == now {
+		return q.err
+	}
 	return q.wait()
 }
 
@@ -91,42 +106,57 @@ func (q *sendQueue) wait() error {
 	return q.err
 }
 
+// flush sees to it that the queue is being sent. q.mu is held, but released meanwhile.
 func (q *sendQueue) flush() {
 	if q.sending {
 		return
 	}
+	q.sending = true
+	data, borrowed := q.take()
 	if q.raw != nil && q.err == nil {
-		var n int
-		n, q.err = q.raw.WriteNow(q.queued)
-		q.queued = q.queued[n:]
+		data = q.write(q.raw.WriteNow, data)
 	}
-	if len(q.queued) > 0 && q.err == nil {
-		q.sending = true
-		go q.send()
+	if len(data)+len(q.queued) > 0 {
+		go q.send(data, borrowed)
 		return
 	}
-	q.borrowed.Release()
-	q.borrowed, q.queued = nil, nil
+	borrowed.Release()
+	q.sending = false
+	q.drained.Wake()
 }
 
-func (q *sendQueue) send() {
+// send writes data, and then whatever has been queued behind it.
+func (q *sendQueue) send(data []byte, borrowed *bufpool.Buffer) {
 	write := q.socket.Write
 	if q.raw != nil {
 		write = q.raw.Write
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for len(q.queued) > 0 && q.err == nil {
-		data, borrowed := q.queued, q.borrowed
-		q.queued, q.borrowed = nil, nil
-		q.mu.Unlock()
-		_, err := write(data)
+	for more := true; more; more = len(data) > 0 {
+		if q.err == nil {
+			q.write(write, data)
+		}
 		borrowed.Release()
-		q.mu.Lock()
-		q.fail(err)
+		data, borrowed = q.take()
 	}
 	q.sending = false
 	q.drained.Wake()
+}
+
+func (q *sendQueue) take() (data []byte, borrowed *bufpool.Buffer) {
+	data, borrowed = q.queued, q.borrowed
+	q.queued, q.borrowed = nil, nil
+	return data, borrowed
+}
+
+// write calls the socket without q.mu, and returns what it did not take.
+func (q *sendQueue) write(write func([]byte) (int, error), data []byte) (rest []byte) {
+	q.mu.Unlock()
+	n, err := write(data)
+	q.mu.Lock()
+	q.fail(err)
+	return data[n:]
 }
 
 // fail records err, which may be nil, unless there has been a failure already.

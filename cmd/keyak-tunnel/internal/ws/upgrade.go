@@ -45,7 +45,7 @@ func (u *upgrade) remoteAddr() net.Addr {
 	return u.transport.RemoteAddr()
 }
 
-func (u *upgrade) serve(cfg ServerConfig, tlsConfig *tls.Config) (*conn, error) {
+func (u *upgrade) serve(cfg ServerConfig, tlsConfig *tls.Config) (net.Conn, error) {
 	u.stream = u.transport
 	if tlsConfig != nil {
 		if err := u.startTLS(tlsConfig); err != nil {
