@@ -9,6 +9,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/testcert"
 )
 
 const sshName = "ssh -L, aes128-gcm"
@@ -28,22 +30,38 @@ func buildTunnel(e *env) (string, error) {
 
 // keyakTunnel runs both ends with their defaults, apart from the client's flags.
 func keyakTunnel(clientFlags ...string) forwarder {
+	return func(r *route) error { return startKeyak(r, r.middle, nil, clientFlags) }
+}
+
+// keyakOverWebSocket has no web proxy between its ends. scheme is ws or wss.
+func keyakOverWebSocket(scheme string) forwarder {
 	return func(r *route) error {
-		binary, err := r.tunnel()
-		if err != nil {
+		host, _ := hostAndPort(r.middle)
+		cert := testcert.New(host)
+		if err := r.write("cert.pem", string(cert.PEM)+string(cert.KeyPEM)); err != nil {
 			return err
 		}
-		clientKey, clientErr := r.output(binary, "keygen", "client.key")
-		serverKey, serverErr := r.output(binary, "keygen", "server.key")
-		if err := errors.Join(clientErr, serverErr); err != nil {
-			return err
-		}
-		if err := r.serve(r.server, r.middle, binary, "server", "--listen", r.middle, "--key", "server.key", "--peer", clientKey, "--allow", r.target); err != nil {
-			return err
-		}
-		args := []string{"client", "--server", r.middle, "--server-key", serverKey, "--key", "client.key", "-L", r.entry + ":" + r.target}
-		return r.serve(r.client, r.entry, binary, append(args, clientFlags...)...)
+		return startKeyak(r, scheme+"://"+r.middle+"/", []string{"--tls-cert", "cert.pem", "--tls-key", "cert.pem"}, []string{"--tls-ca", "cert.pem"})
 	}
+}
+
+// startKeyak has the ends meet at link, which is r.middle or a URL of it.
+func startKeyak(r *route, link string, serverFlags, clientFlags []string) error {
+	binary, err := r.tunnel()
+	if err != nil {
+		return err
+	}
+	clientKey, clientErr := r.output(binary, "keygen", "client.key")
+	serverKey, serverErr := r.output(binary, "keygen", "server.key")
+	if err := errors.Join(clientErr, serverErr); err != nil {
+		return err
+	}
+	args := []string{"server", "--listen", link, "--key", "server.key", "--peer", clientKey, "--allow", r.target}
+	if err := r.serve(r.server, r.middle, binary, append(args, serverFlags...)...); err != nil {
+		return err
+	}
+	args = []string{"client", "--server", link, "--server-key", serverKey, "--key", "client.key", "-L", r.entry + ":" + r.target}
+	return r.serve(r.client, r.entry, binary, append(args, clientFlags...)...)
 }
 
 func startSSH(r *route) error {

@@ -18,6 +18,7 @@ func tunnelRows() []row {
 		bulk, trip = "Tunnel, iperf3", "Tunnel, 64-byte round trip"
 		short      = "Tunnel, short connections, 16 at a time"
 		noResume   = "the same with `resume_timeout = 0`"
+		overTCP    = "the same over TCP"
 	)
 	ours, withoutResume := keyakTunnel(), keyakTunnel("--resume-timeout", "0")
 	trips := func(start forwarder) contender { return visiting(onLoopback, start, visitorTrips) }
@@ -33,6 +34,8 @@ func tunnelRows() []row {
 		{name: short, peer: sshName, unit: perSecond, ours: visits(ours), theirs: visits(startSSH)},
 		{name: bulk, peer: noResume, unit: megabytesPerSecond, ours: iperf(ours), theirs: iperf(withoutResume)},
 		{name: trip, peer: noResume, unit: microseconds, ours: trips(ours), theirs: trips(withoutResume)},
+		{name: bulk + ", over `ws://`", peer: overTCP, unit: megabytesPerSecond, ours: iperf(keyakOverWebSocket("ws")), theirs: iperf(ours)},
+		{name: bulk + ", over `wss://`", peer: overTCP, unit: megabytesPerSecond, ours: iperf(keyakOverWebSocket("wss")), theirs: iperf(ours)},
 		memory("idle", 0),
 		memory("all echoing 96 KiB", burstSize),
 	}

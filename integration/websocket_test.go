@@ -248,3 +248,31 @@ func TestReverseProxiesPassAddressesAndFailuresNameTheirCause(t *testing.T) {
 		})
 	}
 }
+
+// -W closes its link as soon as it is done, and a proxy must not lose the last bytes
+// to that.
+func TestStdioEndsCleanlyThroughReverseProxies(t *testing.T) {
+	data := testnet.Data(1, 4<<20)
+	for name, startProxy := range reverseProxies {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t)
+			s.certificate()
+			received := make(chan error, 1)
+			target := s.serve(s.listen(), func(conn *net.TCPConn) {
+				_ = conn.CloseWrite() // so that the client is the last to finish
+				got, err := io.ReadAll(conn)
+				if err == nil && !bytes.Equal(got, data) {
+					err = errNotWhole
+				}
+				received <- err
+			})
+			url := "wss://" + startProxy(s, s.webServer("ws://127.0.0.1:0/tunnel", "--allow", target).address()).addr + "/tunnel"
+			for _, resumeTimeout := range []string{"1m", "0"} {
+				cmd := s.command(binary, s.clientArgs(url, "--tls-ca", "cert.pem", "--resume-timeout", resumeTimeout, "-W", target)...)
+				cmd.Stdin = bytes.NewReader(data)
+				s.output(cmd)
+				s.check(<-received)
+			}
+		})
+	}
+}
