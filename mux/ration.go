@@ -3,7 +3,8 @@ package mux
 import "slices"
 
 // maxRations is how many of a session's streams may hold a buffer of data that
-// ReadFrom has taken from a socket. Each has at most a batch.
+// ReadFrom has taken from a socket. Each has at most a batch. A session with no
+// more streams than that needs no rations.
 const maxRations = 16
 
 // rations keeps ReadFrom from reading what it cannot send soon. The session's lock
@@ -59,6 +60,9 @@ func (w directWriter) Ration() int {
 	st, s := w.stream, w.stream.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if len(s.streams) <= maxRations {
+		return largestBatch // so few may as well read ahead, which is faster
+	}
 	if !st.needsOnlyTheLink(1) || !s.rations.take(st) {
 		return 0
 	}
@@ -69,7 +73,7 @@ func (w directWriter) AwaitRation() {
 	st, r := w.stream, &w.stream.session.rations
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
-	settled := func() bool { return !st.needsOnlyTheLink(1) || r.take(st) }
+	settled := func() bool { return len(st.session.streams) <= maxRations || !st.needsOnlyTheLink(1) || r.take(st) }
 	if settled() {
 		return
 	}

@@ -12,6 +12,14 @@ import (
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
+// crowded gives p so many streams that they need rations.
+func crowded(p *pair) *pair {
+	for range maxRations {
+		p.open()
+	}
+	return p
+}
+
 // relayFrom has st read data from a socket, and finish.
 func relayFrom(t *testing.T, st *Stream, data []byte) func() error {
 	far, near := testnet.TCPPair(t)
@@ -26,7 +34,7 @@ func relayFrom(t *testing.T, st *Stream, data []byte) func() error {
 }
 
 func TestStalledStreamsHoldNoRation(t *testing.T) {
-	p, data := newTCPPair(t), testnet.Data(1, 2*initialWindow)
+	p, data := crowded(newTCPPair(t)), testnet.Data(1, 2*initialWindow)
 	for range maxRations + 1 {
 		a, _ := p.open()
 		relayFrom(t, a, data)
@@ -39,7 +47,7 @@ func TestStalledStreamsHoldNoRation(t *testing.T) {
 }
 
 func TestReadFromFindsTheEndWithoutCredit(t *testing.T) {
-	a, _ := newTCPPair(t).open()
+	a, _ := crowded(newTCPPair(t)).open()
 	wantErr(t, "deadline", a.SetWriteDeadline(time.Now().Add(time.Minute)), nil)
 	wantErr(t, "ReadFrom", relayFrom(t, a, make([]byte, initialWindow))(), nil)
 }
@@ -75,7 +83,7 @@ func TestStreamsThatShareRationsFinishOrFail(t *testing.T) {
 
 func TestRationsGoToTheOldest(t *testing.T) {
 	bubble(t, func(t *testing.T) {
-		p := newPair(t, testnet.Link{}, nil)
+		p := crowded(newPair(t, testnet.Link{}, nil))
 		next := func() directWriter { a, _ := p.open(); return directWriter{a} }
 		var holders []directWriter
 		for range maxRations {

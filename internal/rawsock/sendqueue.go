@@ -54,15 +54,15 @@ type Advice struct {
 
 // tcpState is what the kernel says of a socket. Sizes are in bytes.
 type tcpState struct {
-	window    int // the congestion window
-	inFlight  int
-	buffer    int // the send buffer, which holds what is in flight too
-	roundTrip time.Duration
+	window   int // the congestion window
+	inFlight int
+	buffer   int // the send buffer, which holds what is in flight too
+	rate     int // at which it may send, each second
 }
 
 func (s tcpState) advice() Advice {
-	share := max(1.0/batchesPerTrip, float64(batchTime)/float64(max(s.roundTrip, 1)))
-	batch := int(min(max(float64(s.window)*share, smallestBatch), largestBatch))
+	batch := max(s.rate/int(time.Second/batchTime), s.window/batchesPerTrip)
+	batch = min(max(batch, smallestBatch), largestBatch)
 	batch = 1 << (bits.Len(uint(batch)) - 1) // so that the mark seldom moves
 
 	// Linux wakes a writer only once a third of the buffer is free, so waiting would

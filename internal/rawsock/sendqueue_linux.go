@@ -2,7 +2,6 @@ package rawsock
 
 import (
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,9 +11,10 @@ func readTCPState(raw syscall.RawConn) (state tcpState, ok bool) {
 		info, infoErr := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
 		buffer, bufferErr := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF)
 		// A sandbox's own TCP may answer with zeros.
-		if ok = infoErr == nil && bufferErr == nil && min(info.Snd_cwnd, info.Snd_mss, info.Rtt) > 0; ok {
-			bytes := func(segments uint32) int { return int(min(uint64(segments)*uint64(info.Snd_mss), 1<<30)) }
-			state = tcpState{bytes(info.Snd_cwnd), bytes(info.Unacked), buffer, time.Duration(info.Rtt) * time.Microsecond}
+		if ok = infoErr == nil && bufferErr == nil && min(info.Snd_cwnd, info.Snd_mss) > 0 && info.Pacing_rate > 0; ok {
+			capped := func(n uint64) int { return int(min(n, 1<<30)) }
+			segment := uint64(info.Snd_mss)
+			state = tcpState{capped(uint64(info.Snd_cwnd) * segment), capped(uint64(info.Unacked) * segment), buffer, capped(info.Pacing_rate)}
 		}
 	})
 	return state, ok
