@@ -23,7 +23,7 @@ const (
 var (
 	ourConns   = secured(keyakChannel, loopback)
 	tlsConns   = secured(mutualTLS, loopback)
-	ourStreams = keyakMux(loopback)
+	ourStreams = keyakMux(ourConns)
 	tlsStreams = yamuxOverTLS(4<<20, loopback)
 )
 
@@ -43,8 +43,8 @@ func connRows() (rows []row) {
 	}
 	add("`mux`, round trip beside bulk, median", yamuxName, microseconds, besideBulk(ourStreams, 0.5), besideBulk(tlsStreams, 0.5))
 	add("`mux`, round trip beside bulk, 99th percentile", yamuxName, microseconds, besideBulk(ourStreams, 0.99), besideBulk(tlsStreams, 0.99))
-	return append(rows, row{name: "`mux`, one stream at 100 ms (simulated 1 Gbit/s)", peer: "yamux as it comes, over crypto/tls", unit: megabitsPerSecond,
-		slow: true, ours: sustained(keyakMux(longLink)), theirs: sustained(yamuxOverTLS(256<<10, longLink))})
+	return append(rows, row{name: "`mux` over `resume`, one stream at 100 ms (simulated 1 Gbit/s)", peer: "yamux as it comes, over crypto/tls", unit: megabitsPerSecond,
+		slow: true, ours: sustained(keyakMux(resumable(secured(keyakChannel, longLink)))), theirs: sustained(yamuxOverTLS(256<<10, longLink))})
 }
 
 // A flow sends bulk data over a pair.

@@ -21,8 +21,7 @@ func distantRows() []row {
 		long     = across(wan.Link{Mbit: 1000, RTT: 100 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
 		longer   = across(wan.Link{Mbit: 1000, RTT: 150 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
 
-		oneLink    = keyakTunnel()
-		eightLinks = keyakTunnel("--links", "8")
+		oneLink = keyakTunnel()
 	)
 	compare := func(name string, u unit, lay topology, measure func(*route) (trial, error), ours forwarder, peer string, theirs forwarder) row {
 		return row{name: name, peer: peer, unit: u, slow: true, ours: visiting(lay, ours, measure), theirs: visiting(lay, theirs, measure)}
@@ -40,6 +39,11 @@ func distantRows() []row {
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, `links = 8`", megabitsPerSecond, lossy, downloads(8), eightLinks, ownTCPName, ownTCP),
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), oneLink, ownTCPName, ownTCP),
 	}
+}
+
+func eightLinks(r *route) error {
+	defer time.Sleep(1500 * time.Millisecond) // the other seven are dialled once the first works
+	return keyakTunnel("--links", "8")(r)
 }
 
 // ownTCP is no tunnel: each visitor connects straight to the target.

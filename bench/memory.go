@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"io"
 	"net"
 	"time"
@@ -18,7 +19,7 @@ const (
 
 // residentMemory gives the KiB by which each of many connections raises the peak
 // resident memory of a tunnel's process, at the end where that is more. Each
-// connection makes a round trip, and then all echo size bytes at once. A peak
+// connection makes two round trips, and then all echo size bytes at once. A peak
 // cannot be undone, so each trial starts a tunnel of its own.
 func residentMemory(start forwarder, size int) contender {
 	measure := func(outer *env) (float64, error) {
@@ -67,7 +68,7 @@ func (l *lab) peakMemory() (peaks []uint64, err error) {
 	return peaks, nil
 }
 
-// connectMany returns connections that have each made a round trip.
+// connectMany returns connections that have each made two round trips.
 func (r *route) connectMany(n int) ([]net.Conn, error) {
 	conns := make([]net.Conn, n)
 	var group errgroup.Group
@@ -77,7 +78,8 @@ func (r *route) connectMany(n int) ([]net.Conn, error) {
 			if conns[i], err = r.connect(); err != nil {
 				return err
 			}
-			return roundTrip(conns[i])
+			// The first message may go with the request, and not through the relay.
+			return errors.Join(roundTrip(conns[i]), roundTrip(conns[i]))
 		})
 	}
 	err := group.Wait()

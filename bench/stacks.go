@@ -10,6 +10,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/yamux"
@@ -17,6 +18,7 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/mux"
+	"github.com/keyaknet/keyaknet/resume"
 )
 
 // A securer wraps transports in mutually authenticated connections.
@@ -140,9 +142,55 @@ func (s stack) one(e *env) (pair, error) {
 	return next()
 }
 
+// resumable is a session of package resume, on a link that never fails.
+func resumable(beneath stack) stack {
+	return func(e *env) (source, error) {
+		links, err := secured(keyakChannel, beneath)(e)
+		return func() (pair, error) {
+			link, err := links()
+			if err != nil {
+				return pair{}, err
+			}
+			l := resume.NewListener(newOneConnListener(link.server), nil)
+			e.after(func() { l.Close() })
+			client, err := resume.Dial(context.Background(), func(context.Context) (*channel.Conn, error) { return link.client.(*channel.Conn), nil }, nil)
+			if err != nil {
+				return pair{}, err
+			}
+			e.after(func() { _ = client.Reset() })
+			server, err := l.Accept()
+			return pair{client, server}, err
+		}, err
+	}
+}
+
+// A oneConnListener yields one connection, and then waits for Close.
+type oneConnListener struct {
+	conns chan net.Conn
+	addr  net.Addr
+	close func()
+}
+
+func newOneConnListener(conn net.Conn) oneConnListener {
+	conns := make(chan net.Conn, 1)
+	conns <- conn
+	return oneConnListener{conns, conn.LocalAddr(), sync.OnceFunc(func() { close(conns) })}
+}
+
+func (l oneConnListener) Accept() (net.Conn, error) {
+	if conn, ok := <-l.conns; ok {
+		return conn, nil
+	}
+	return nil, net.ErrClosed
+}
+
+func (l oneConnListener) Addr() net.Addr { return l.addr }
+func (l oneConnListener) Close() error   { l.close(); return nil }
+
+// keyakMux runs on connections that are secure already.
 func keyakMux(beneath stack) stack {
 	return func(e *env) (source, error) {
-		p, err := secured(keyakChannel, beneath).one(e)
+		p, err := beneath.one(e)
 		if err != nil {
 			return nil, err
 		}
