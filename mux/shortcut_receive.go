@@ -29,22 +29,33 @@ func (st *Stream) WriteTo(w io.Writer) (int64, error) {
 	n, err := bufpool.CopyWhenReady(w, st, func() (int, error) {
 		st.session.mu.Lock()
 		defer st.session.mu.Unlock()
-		if d.socket != nil && st.sink == nil {
-			st.sink = &d
-		}
+		st.offerSink(&d)
 		err := st.awaitData()
-		if st.sink == &d {
-			st.sink = nil
-		}
-		for d.busy {
-			st.readable.WaitForWake()
-		}
-		if d.err != nil {
-			return 0, d.err
+		if err := st.withdrawSink(&d); err != nil {
+			return 0, err
 		}
 		return st.buffered, err
 	})
 	return n + d.written, err
+}
+
+// offerSink lets deliverDirect write to d. The session's lock is held.
+func (st *Stream) offerSink(d *socketSink) {
+	if d.socket != nil && st.sink == nil {
+		st.sink = d
+	}
+}
+
+// withdrawSink ends the offer, and returns the error of any write to d. The
+// session's lock is held, but may be released meanwhile.
+func (st *Stream) withdrawSink(d *socketSink) error {
+	if st.sink == d {
+		st.sink = nil
+	}
+	for d.busy {
+		st.readable.WaitForWake()
+	}
+	return d.err
 }
 
 // deliverDirect writes what it can of body to the stream's sink, and returns the rest.

@@ -47,19 +47,27 @@ func (st *Stream) giveCredit(n int) {
 
 func (st *Stream) awaitData() error {
 	for ; ; st.readable.Wait() {
-		switch {
-		case st.unreadable():
-			return net.ErrClosed
-		case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
-			return st.broken()
-		case st.readable.Expired():
-			return os.ErrDeadlineExceeded
-		case st.buffered > 0:
-			return nil
-		case st.gotFIN:
-			return io.EOF
+		if ready, err := st.pollData(); ready {
+			return err
 		}
 	}
+}
+
+// pollData reports whether a Read would return at once, and with which error.
+func (st *Stream) pollData() (ready bool, err error) {
+	switch {
+	case st.unreadable():
+		return true, net.ErrClosed
+	case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
+		return true, st.broken()
+	case st.readable.Expired():
+		return true, os.ErrDeadlineExceeded
+	case st.buffered > 0:
+		return true, nil
+	case st.gotFIN:
+		return true, io.EOF
+	}
+	return false, nil
 }
 
 // gotData announces n bytes that yamux has buffered.

@@ -163,3 +163,9 @@ func CopyWhenReady(dst io.Writer, src io.Reader, await func() (int, error)) (wri
 	}
 	return written, err
 }
+
+// A Job is a copy for its source to run in the background.
+type Job struct {
+	To   io.Writer
+	Done func(written int64, err error) // gets what io.Copy would return; it may block
+}

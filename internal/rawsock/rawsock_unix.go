@@ -33,8 +33,12 @@ type Socket struct {
 }
 
 // From returns nil unless r is a TCP or Unix stream socket itself, or Owned holds
-// one. Any other type that wraps one may have methods of its own.
+// one. Any other type that wraps one may have methods of its own. For a ReadWriter
+// it returns the Socket within.
 func From(r io.Reader) *Socket {
+	if rw, ok := r.(ReadWriter); ok {
+		return rw.Socket
+	}
 	var conn interface {
 		net.Conn
 		syscall.Conn
@@ -43,20 +47,20 @@ func From(r io.Reader) *Socket {
 	if owned {
 		r = owner.Reader
 	}
-	var mayRaiseMark bool
+	var isTCP bool
 	switch r := r.(type) {
 	case *net.TCPConn:
-		conn, mayRaiseMark = r, owned
+		conn, isTCP = r, true
 	case *net.UnixConn:
 		conn = r
 	default:
 		return nil
 	}
 	raw, err := conn.SyscallConn()
-	if err != nil || !isStream(raw) {
+	if err != nil || !isTCP && !isStream(raw) {
 		return nil
 	}
-	s := &Socket{conn: conn, raw: raw, mark: lowWater{allowed: mayRaiseMark}}
+	s := &Socket{conn: conn, raw: raw, mark: lowWater{allowed: isTCP && owned}}
 	s.tryRead, s.tryWrite = s.readOnce, s.writeSome
 	return s
 }

@@ -13,6 +13,7 @@ type Waiter struct {
 	cond     sync.Cond
 	deadline time.Time
 	timer    *time.Timer // armed only by Wait, so setting a deadline is cheap
+	woken    func()      // see AfterWait
 }
 
 // Init ties w to its lock.
@@ -28,6 +29,18 @@ func (w *Waiter) Expired() bool {
 
 // Wait returns after a Wake, at the deadline, or for no reason.
 func (w *Waiter) Wait() {
+	w.armTimer()
+	w.cond.Wait()
+}
+
+// AfterWait is Wait with no goroutine to wait in. It returns at once, and starts f on
+// a new one when Wait would have returned. Only one f may be pending.
+func (w *Waiter) AfterWait(f func()) {
+	w.armTimer()
+	w.woken = f
+}
+
+func (w *Waiter) armTimer() {
 	switch {
 	case w.deadline.IsZero():
 	case w.timer == nil:
@@ -39,7 +52,6 @@ func (w *Waiter) Wait() {
 	default:
 		w.timer.Reset(time.Until(w.deadline))
 	}
-	w.cond.Wait()
 }
 
 // WaitUntil is Wait under the deadline t, for a Waiter that one goroutine uses.
@@ -52,7 +64,13 @@ func (w *Waiter) WaitUntil(t time.Time) {
 func (w *Waiter) WaitForWake() { w.cond.Wait() }
 
 // Wake ends every Wait that is under way.
-func (w *Waiter) Wake() { w.cond.Broadcast() }
+func (w *Waiter) Wake() {
+	w.cond.Broadcast()
+	if f := w.woken; f != nil {
+		w.woken = nil
+		go f()
+	}
+}
 
 // SetDeadline moves the deadline, also for those who wait.
 func (w *Waiter) SetDeadline(t time.Time) {

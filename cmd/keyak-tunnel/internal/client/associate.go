@@ -35,6 +35,7 @@ func (c *Client) associate(ctx context.Context, record *node.Connection, visitor
 		record.Fail(ctx, wire.Refuse(wire.Failed, "UDP ASSOCIATE: %v", err))
 		return
 	}
+	socket.KeepAlive(visitor)
 	var relaying sync.WaitGroup
 	relaying.Go(func() { c.relayDatagrams(ctx, conn, record.From.Addr(), req) })
 

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/bufpool"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/mux"
 )
@@ -77,8 +78,9 @@ type relay struct {
 	app    net.Conn
 	stream *mux.Stream
 
-	received   chan struct{} // closed when receive has set receiveErr
-	receiveErr error
+	received      chan struct{} // closed when doneReceiving has set the next two
+	receivedBytes int64
+	receiveErr    error
 
 	mu          sync.Mutex // guards the rest
 	sentAll     bool
@@ -88,6 +90,7 @@ type relay struct {
 	death       error         // of the socket, if noticeDeath found it
 	unfinished  bool          // that death cut the application's data short
 	parked      time.Duration // what is left of parkLimit after that death
+	keptAlive   bool          // the socket has lasted long enough for keep-alive probes
 	flushBy     time.Time
 	failure     Result // the first
 }
@@ -101,12 +104,13 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 
 	stopAsking := r.startWatch()
 
-	var received int64
-	go func() {
-		defer close(r.received)
-		received, r.receiveErr = r.receive()
-	}()
-	sent := r.send()
+	from, to := io.Reader(app), io.Writer(app)
+	if raw := rawsock.From(rawsock.Owned{Reader: app}); raw != nil {
+		// We are its only reader and writer, so the session may write to it for us.
+		from, to = rawsock.ReadWriter{Socket: raw}, raw
+	}
+	stream.StartWriteTo(bufpool.Job{To: to, Done: r.doneReceiving})
+	sent := r.send(from)
 	<-r.received
 	stopWatch()
 	stopAsking()
@@ -125,12 +129,12 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 		app.Close()
 	}
 	stopCut()
-	result.Sent, result.Received = sent, received
+	result.Sent, result.Received = sent, r.receivedBytes
 	return result
 }
 
-func (r *relay) send() int64 {
-	n, err := r.stream.ReadFrom(rawsock.Owned{Reader: r.app})
+func (r *relay) send(from io.Reader) int64 {
+	n, err := r.stream.ReadFrom(from)
 	if err == nil {
 		err = r.confirmEOF()
 	}
@@ -169,12 +173,8 @@ func (r *relay) confirmEOF() error {
 	return nil
 }
 
-func (r *relay) receive() (int64, error) {
-	var app io.Writer = r.app
-	if raw := rawsock.From(r.app); raw != nil {
-		app = raw // we are its only writer, so the session may write to it for us
-	}
-	n, err := r.stream.WriteTo(app)
+func (r *relay) doneReceiving(n int64, err error) {
+	defer close(r.received)
 	if err == nil {
 		r.mu.Lock()
 		r.receivedAll = true
@@ -187,7 +187,7 @@ func (r *relay) receive() (int64, error) {
 		_ = r.app.SetReadDeadline(limit)
 		_ = r.stream.SetWriteDeadline(limit)
 	}
-	return n, err
+	r.receivedBytes, r.receiveErr = n, err
 }
 
 // streamBroke frees whatever is blocked on the application's socket.

@@ -53,6 +53,10 @@ func (r *relay) startWatch() (stop func()) {
 	timer = time.AfterFunc(watchInterval, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
+		if !r.keptAlive {
+			r.keptAlive = true
+			socket.KeepAlive(r.app)
+		}
 		switch {
 		case timer == nil:
 		case r.parked > 0:

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 	"testing"
 	"time"
 
@@ -110,4 +111,20 @@ func TestWholeDataInTheKernelSurvivesAReset(t *testing.T) {
 		t.Errorf("got %+v", r)
 	}
 	testnet.WantData(t, app, data, nil)
+}
+
+func TestALastingConnectionGetsKeepAlive(t *testing.T) {
+	t.Parallel()
+	app, _, _ := start(t)
+	r := &relay{app: app}
+	defer r.startWatch()()
+	raw := testnet.Must(app.(*net.TCPConn).SyscallConn())
+	for on, limit := 0, time.Now().Add(time.Minute); on == 0; time.Sleep(50 * time.Millisecond) {
+		err := raw.Control(func(fd uintptr) {
+			on = testnet.Must(syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_KEEPALIVE))
+		})
+		if err != nil || time.Now().After(limit) {
+			t.Fatalf("keep-alive stayed off: %v", err)
+		}
+	}
 }

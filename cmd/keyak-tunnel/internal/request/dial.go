@@ -56,26 +56,14 @@ func DialUDP(network socket.Network, target endpoint.Addr, ips []netip.Addr) (so
 	return nil, netip.Addr{}, DialRefusal(target, failure)
 }
 
-// Dial runs dial under a time limit, and for as long as stream waits for it.
+// Dial runs dial under a time limit, and for as long as stream waits for it, so that
+// no work goes on for a peer that has stopped waiting.
 func Dial(ctx context.Context, stream *mux.Stream, limit time.Duration, dial func(context.Context) error) error {
-	ctx, release := whileOpen(ctx, stream)
-	defer release()
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	err := dial(limited)
-	if err != nil && ctx.Err() != nil {
-		return context.Cause(ctx)
+	defer context.AfterFunc(stream.Context(), cancel)()
+	if err := dial(limited); err != nil {
+		return cmp.Or(context.Cause(ctx), context.Cause(stream.Context()), err)
 	}
-	return err
-}
-
-// whileOpen returns a context that also ends when stream breaks, so that no
-// work goes on for a peer that has stopped waiting.
-func whileOpen(ctx context.Context, stream *mux.Stream) (_ context.Context, release func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(stream.Context(), func() { cancel(context.Cause(stream.Context())) })
-	return ctx, func() {
-		stop()
-		cancel(nil)
-	}
+	return nil
 }

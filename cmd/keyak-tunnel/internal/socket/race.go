@@ -9,6 +9,13 @@ import (
 // had its head start. It returns the first success and discards later ones, or
 // else returns every candidate's error. There is at least one candidate.
 func Race[C, T any](ctx context.Context, candidates []C, stagger time.Duration, try func(context.Context, C) (T, error), discard func(T)) (winner T, errs []error) {
+	if len(candidates) == 1 { // the usual case needs no goroutine and no timer
+		value, err := try(ctx, candidates[0])
+		if err != nil {
+			return winner, []error{err}
+		}
+		return value, nil
+	}
 	type outcome struct {
 		index int
 		value T

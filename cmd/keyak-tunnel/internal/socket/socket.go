@@ -27,7 +27,7 @@ const (
 
 	// Application sockets are born with a linger time of zero. However one
 	// is closed, even by the kernel after SIGKILL, TCP sends a reset; only
-	// Finish ends it cleanly.
+	// Finish ends it cleanly. They send no keep-alive probes until KeepAlive.
 	Application
 )
 
@@ -64,7 +64,7 @@ func (s System) Dial(ctx context.Context, addr endpoint.Addr, role Role) (net.Co
 		return dialUnix(ctx, addr.Path)
 	}
 	if role == Application {
-		d.Control = control(resetOnClose)
+		d.Control, d.KeepAlive = control(resetOnClose), -1
 	}
 	return d.DialContext(ctx, "tcp", addr.String())
 }
@@ -94,6 +94,7 @@ func (System) Listen(addr endpoint.Addr, role Role) (net.Listener, error) {
 	lc.SetMultipathTCP(false) // its resets and queue sizes are not TCP's
 	if role == Application {
 		lc.Control = control(resetOnClose) // accepted sockets inherit it
+		lc.KeepAlive = -1
 	}
 	network, address := bindArguments("tcp", addr)
 	return lc.Listen(context.Background(), network, address)
@@ -182,6 +183,14 @@ func inspect(conn net.Conn, f func(fd uintptr) error) error {
 		return err
 	}
 	return onDescriptor(raw, f)
+}
+
+// KeepAlive has TCP probe an Application socket that is idle, at package net's
+// usual times. It takes four system calls, which a short connection is spared.
+func KeepAlive(conn net.Conn) {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true}) // package net ignores a failure too
+	}
 }
 
 // Finish closes an Application socket cleanly. The kernel goes on delivering
