@@ -54,6 +54,7 @@ type Session struct {
 	pingUnanswered     bool  // no answer has come since our last ping
 	leaving            bool  // we have sent GoAway
 	closed             bool  // by Close or Shutdown
+	lostInShutdown     bool  // the link's loss cut streams that Shutdown was waiting for
 	orderly            bool  // conn is to be closed, not reset; set with disconnected
 	err                error // why the session ended
 }

@@ -148,9 +148,13 @@ func TestShutdownReportsStreamsThatWereCutMeanwhile(t *testing.T) {
 	} {
 		bubble(t, func(t *testing.T) {
 			p := newPair(t, testnet.Link{}, nil)
-			p.open()
+			_, st := p.open()
 			time.AfterFunc(time.Second, func() { cut(p) })
 			wantErr(t, "Shutdown", p.server.Shutdown(t.Context()), want)
+			wantErr(t, "Read", readByte(st), want)
+			wantErr(t, "Write", write(st, []byte{0}), want)
+			wantErr(t, "CloseWrite", st.CloseWrite(), want)
+			wantErr(t, "the context's cause", context.Cause(st.Context()), want)
 		})
 	}
 }

@@ -55,7 +55,7 @@ func (s *Session) Shutdown(ctx context.Context) error {
 	s.goAway()
 	err := s.await(ctx, func() bool { return s.ours+s.theirs == 0 || s.err != nil })
 	if err == nil && s.anyUnfinished() {
-		err = s.err
+		err, s.lostInShutdown = s.err, errors.Is(s.err, ErrLinkLost)
 	}
 	if err == nil && s.err != nil {
 		// The peer has left, and its data is still being read here.

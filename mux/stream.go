@@ -139,10 +139,11 @@ func (st *Stream) unreadable() bool {
 	return st.closed || st.closedHere() && !st.gotFIN && st.peerErr == nil && !errors.Is(st.session.err, ErrLinkLost)
 }
 
-// broken returns what has ended the stream, if anything has.
+// broken returns what has ended the stream, if anything has. The close that Shutdown
+// makes after a lost link does not hide that cause.
 func (st *Stream) broken() error {
 	switch {
-	case st.closedHere():
+	case st.closed, st.closedHere() && !st.session.lostInShutdown:
 		return net.ErrClosed
 	case st.peerErr != nil:
 		return st.peerErr
