@@ -61,6 +61,9 @@ func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
 		}
 	}
 	target, err := endpoint.ParseTarget(spec)
+	if _, udp := endpoint.CutUDP(spec); err != nil && (udp || endpoint.HasStrayProtocol(spec)) {
+		err = errors.New("want HOST:PORT, which is TCP; for UDP, use -L with /udp at its end")
+	}
 	if err == nil {
 		err = endpoint.CheckRemote(target)
 	}

@@ -27,10 +27,20 @@ func ParseForwards(mode Mode, spec string) ([]Forward, error) {
 	parts, fieldsErr := fields(bare)
 	n := len(parts)
 	switch {
-	case fieldsErr != nil || mode == SOCKS || n < 3 || n > 4:
+	case fieldsErr != nil:
+		return nil, err
+	case mode == SOCKS && (udp || HasStrayProtocol(spec)):
+		return nil, errors.New("want [BIND:]PORT; a SOCKS proxy takes both TCP and UDP, with no word for either")
+	case mode == SOCKS:
+		return nil, err
+	case HasStrayProtocol(spec), udp && n < 3 && !IsPath(parts[n-1]):
+		return nil, errors.New("want [BIND:]PORT:HOST:PORT for TCP, and for UDP /udp at the very end, as in 5353:10.0.0.2:53/udp")
+	case n < 3 || n > 4:
 		return nil, err
 	case strings.HasSuffix(strings.ToLower(parts[n-1]), "/tcp") && !IsPath(parts[n-1]):
 		return nil, errors.New("a forward is TCP unless it ends in /udp, so leave /tcp out")
+	case portAndSuffix.MatchString(parts[n-1]):
+		return nil, fmt.Errorf("%s: only /udp may follow a port", parts[n-1])
 	case !slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(part, "/") }):
 		return parsePortForwards(mode, parts, udp)
 	case udp:
@@ -55,7 +65,7 @@ func parsePortForwards(mode Mode, parts []string, udp bool) ([]Forward, error) {
 	count := int(high-low) + 1
 	switch {
 	case high-low != targetHigh-targetLow:
-		return nil, fmt.Errorf("%s and %s are not the same number of ports", parts[1], parts[3])
+		return nil, fmt.Errorf("%s and %s are not the same number of ports; want two ranges of one length, as in 8000-8010:db:9000-9010", parts[1], parts[3])
 	case count > MaxRange:
 		return nil, fmt.Errorf("the range has %d ports, and the limit is %d", count, MaxRange)
 	case count > 1 && low == 0:

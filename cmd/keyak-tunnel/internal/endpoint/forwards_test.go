@@ -52,12 +52,42 @@ func TestBadRangesAndUDPNameTheFault(t *testing.T) {
 		"53:h:dns/udp":          "not a number",
 		"53:h:53/tcp":           "leave /tcp out",
 		"/a.sock:h:53/udp":      "socket's path",
-		"53/udp:h:53/udp":       "socket's path",
+		"53:h:53/upd":           "only /udp may follow",
 		"::1:53:h:53/udp":       "in brackets",
 		"example.org:1:h:1/udp": "only on an IP address",
 	} {
 		if _, err := ParseForwards(Reverse, spec); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", spec, err, want)
+		}
+	}
+}
+
+// What OpenSSH's forms can read draws a doubt, and the rest an error.
+func TestAProtocolInTheWrongPlaceIsExplained(t *testing.T) {
+	for mode, specs := range map[Mode][]string{
+		Local: {"53/udp:h:53", "53/TCP:h:53", "53/udp:h:53/udp", "udp:53:h:53", "udp://53:h:53", "udp/53:h:53",
+			"53:h/udp:53", "53:h:53:udp", "53:53/udp", "53/udp", "127.0.0.1:53/udp:h:53", "1-2/udp:h:1-2"},
+		Reverse: {"53/udp:h:53", "udp:53:h:53", "53:53/udp", "127.0.0.1:53:53/udp"},
+		SOCKS:   {"1080/udp", "udp:1080", "127.0.0.1:1080/udp"},
+	} {
+		want := "very end"
+		if mode == SOCKS {
+			want = "both TCP and UDP"
+		}
+		for _, spec := range specs {
+			fs, err := ParseForwards(mode, spec)
+			got := fmt.Sprint(err)
+			if err == nil {
+				got = fs[0].Doubt()
+			}
+			if !strings.Contains(got, want) {
+				t.Errorf("%v %q: got %q", mode, spec, got)
+			}
+		}
+	}
+	for _, spec := range []string{"53:udp:53/udp", "53:/run/udp", "/run/53/udp:h:53", "run/udp:h:53"} {
+		if fs, err := ParseForwards(Local, spec); err != nil || fs[0].Doubt() != "" {
+			t.Errorf("%q: got %+v, %v", spec, fs, err)
 		}
 	}
 }
