@@ -129,7 +129,7 @@ func (s *Status) writeForwards(out *strings.Builder) {
 		{heading: "FORWARD", cell: func(f Forward) string { return f.Mode }},
 		{heading: "LISTEN", cell: func(f Forward) string { return withNetwork(f.Listen, f.Network) }},
 		{heading: "TARGET", cell: func(f Forward) string { return f.Target }},
-		{heading: "STATE", cell: func(f Forward) string {
+		{heading: "STATE", wide: true, cell: func(f Forward) string {
 			if f.Open {
 				return "open"
 			}

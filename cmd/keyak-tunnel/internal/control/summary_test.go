@@ -50,6 +50,13 @@ func TestSummaryOfACrowdIsShortAndKeepsWhatMatters(t *testing.T) {
 	}
 }
 
+func TestSummaryGivesTheWholeReasonForAClosedForward(t *testing.T) {
+	const problem = "the server's keyak-tunnel is too old for UDP, so upgrade it"
+	if got := (&Status{Forwards: []Forward{{Problem: problem}}}).Summary(); !strings.Contains(got, problem) {
+		t.Errorf("got:\n%s", got)
+	}
+}
+
 func TestColumnsAlignWithWideCharacters(t *testing.T) {
 	s := &Status{Peers: []Peer{{Name: "東京の端末"}, {Name: "cafe\u0301"}, {Name: strings.Repeat("語", 40)}}}
 	_, table, _ := strings.Cut(s.Summary(), "\n\n")

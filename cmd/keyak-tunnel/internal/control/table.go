@@ -19,6 +19,7 @@ type column[T any] struct {
 	heading string
 	cell    func(T) string
 	right   bool // as numbers are aligned
+	wide    bool // for a last column that may hold a sentence
 }
 
 // writeTable writes the first rows, and counts the rest as so many of noun. It
@@ -30,9 +31,12 @@ func writeTable[T any](out *strings.Builder, noun string, rows []T, columns []co
 	shown := rows[:min(len(rows), maxRows)]
 	lines := make([]string, 1+len(shown))
 	for _, c := range columns {
-		cells := []string{c.heading}
+		cells, limit := []string{c.heading}, maxCellWidth
+		if c.wide {
+			limit = maxLineWidth
+		}
 		for _, row := range shown {
-			cells = append(cells, clip(escape(c.cell(row)), maxCellWidth))
+			cells = append(cells, clip(escape(c.cell(row)), limit))
 		}
 		if slices.Max(cells[1:]) == "" {
 			continue
