@@ -12,21 +12,24 @@ import (
 type listener struct {
 	key  string
 	addr *endpoint.Addr
+	text fmt.Stringer // the setting's value, which may be a URL around addr
 }
 
+func newListener(key string, addr *endpoint.Addr) listener { return listener{key, addr, addr} }
+
 func (s *Server) listeners() []listener {
-	all := []listener{{"admin", &s.Admin}, {"control", &s.Control}}
+	all := []listener{newListener("admin", &s.Admin), newListener("control", &s.Control)}
 	for i := range s.Listen {
-		all = append(all, listener{"listen", &s.Listen[i].Addr})
+		all = append(all, listener{"listen", &s.Listen[i].Addr, &s.Listen[i]})
 	}
 	return all
 }
 
 // listeners returns those on the client's host, and those on the server's.
 func (c *Client) listeners() (here, there []listener) {
-	here = []listener{{"admin", &c.Admin}, {"control", &c.Control}}
+	here = []listener{newListener("admin", &c.Admin), newListener("control", &c.Control)}
 	for i, f := range c.Forwards {
-		if l := (listener{f.Mode.String(), &c.Forwards[i].Listen}); f.Mode == endpoint.Reverse {
+		if l := newListener(f.Mode.String(), &c.Forwards[i].Listen); f.Mode == endpoint.Reverse {
 			there = append(there, l)
 		} else {
 			here = append(here, l)
@@ -61,7 +64,7 @@ func checkListeners(all []listener) error {
 			over, under := a.addr.Covers(*b.addr), b.addr.Covers(*a.addr)
 			// Other systems let one address be bound beside a wildcard.
 			if over && under || (over || under) && runtime.GOOS == "linux" {
-				return fmt.Errorf("%s = %q and %s = %q need the same address; change one of them", b.key, b.addr, a.key, a.addr)
+				return fmt.Errorf("%s = %q and %s = %q need the same address; change one of them", b.key, b.text, a.key, a.text)
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -8,10 +9,15 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"github.com/keyaknet/keyaknet/channel"
 )
 
 // maxPEMFile has room for a system's whole bundle of CAs.
 const maxPEMFile = 4 << 20
+
+// privateKeyMark is in the first line of every kind of private key in PEM.
+var privateKeyMark = []byte("PRIVATE KEY-----")
 
 // cleanPEM undoes what editors and chats do to a PEM file.
 func cleanPEM(file []byte) ([]byte, error) {
@@ -19,8 +25,10 @@ func cleanPEM(file []byte) ([]byte, error) {
 	if err != nil {
 		return nil, errors.New("this is not a PEM file; convert DER or PKCS #12 with openssl")
 	}
+	// cat joins two lines if the first file has no final line break.
+	text = strings.ReplaceAll(unpaste(text), "----------BEGIN ", "-----\n-----BEGIN ")
 	var clean []byte
-	for line := range strings.Lines(unpaste(text)) {
+	for line := range strings.Lines(text) {
 		clean = append(append(clean, strings.TrimSpace(line)...), '\n')
 	}
 	return clean, nil
@@ -47,6 +55,8 @@ func parseCertificates(file []byte) (certs []*x509.Certificate, err error) {
 	switch {
 	case len(certs) < want:
 		return nil, errors.New("a certificate is cut short or damaged")
+	case len(certs) == 0 && bytes.Contains(rest, privateKeyMark):
+		return nil, errors.New("it holds a private key and no certificate; name the certificate's file here")
 	case len(certs) == 0:
 		return nil, errors.New(`there is no "-----BEGIN CERTIFICATE-----" in it`)
 	}
@@ -85,9 +95,18 @@ func (c *Common) keyPair(chain []*x509.Certificate, v value) (*tls.Certificate, 
 		switch {
 		case err != nil && strings.Contains(string(keyPEM), "ENCRYPTED"):
 			return nil, errors.New("the key has a passphrase; remove it with: openssl pkey -in FILE -out NEW")
+		case err != nil && isTunnelKey(keyPEM):
+			return nil, errors.New("this is a key of the tunnel, as from keygen; want the private key of the first certificate in tls_cert")
+		case err != nil && !bytes.Contains(keyPEM, privateKeyMark):
+			return nil, errors.New(`there is no "-----BEGIN PRIVATE KEY-----" in it; want the private key of the first certificate in tls_cert`)
 		case err != nil:
 			return nil, fmt.Errorf("%w; want the private key of the first certificate in tls_cert", err)
 		}
 		return &pair, nil
 	})
+}
+
+func isTunnelKey(file []byte) bool {
+	_, err := channel.ParsePrivateKey(file)
+	return err == nil
 }

@@ -41,7 +41,10 @@ func TestWebSocketFaultsAndWarnings(t *testing.T) {
 		{wssHead + "tls_cert = 'cert'", cert, "", "t.toml:3: tls_cert: tls_key is needed too"},
 		{wssHead + "tls_key = 'key'", "", key, "t.toml:3: tls_key: tls_cert is needed too"},
 		{wssHead + "tls_cert = []\ntls_key = 'key'", "", key, "want one value"},
-		{withCert, key, cert, `there is no "-----BEGIN CERTIFICATE-----"`},
+		{withCert, key, cert, "a private key and no certificate"},
+		{withCert, "", key, `there is no "-----BEGIN CERTIFICATE-----"`},
+		{withCert, cert, cert, `there is no "-----BEGIN PRIVATE KEY-----"`},
+		{wssHead + "tls_cert = 'cert'\ntls_key = 'alice.key'", cert, "", "a key of the tunnel"},
 		{withCert, cert + cert[:200], key, "cut short"},
 		{withCert, string(good.TLS.Leaf.Raw), key, "convert DER"},
 		{withCert, cert, string(expired.KeyPEM), "private key does not match"},
@@ -51,7 +54,7 @@ func TestWebSocketFaultsAndWarnings(t *testing.T) {
 		{head + "tls_cert = 'cert'\ntls_key = 'key'", cert, key, "tls_cert has no effect"},
 		{head + "trusted_proxies = '10.0.0.1'", "", "", "trusted_proxies has no effect"},
 		{head + "trusted_proxies = 'proxy.test'", "", "", "neither an IP address nor a CIDR block"},
-		{"listen = ['ws://:1/a', ':1']\nkey = 'alice.key'", "", "", "need the same address"},
+		{"listen = ['ws://:1/a', ':1']\nkey = 'alice.key'", "", "", `listen = "ws://*:1/a" and listen = "*:1" need the same address`},
 		{clientOf("'https://a.test/?hunter2'"), "", "", "t.toml:1: server: for a link over WebSocket, write wss://"},
 		{clientHead + "header = 'Bearer hunter2'", "", "", `t.toml:4: header: want "NAME: VALUE"`},
 		{clientHead + "header = 'A: hunter2'", "", "", "header has no effect"},
@@ -80,6 +83,7 @@ func TestCertificatesAsPeopleSaveThem(t *testing.T) {
 		"UTF-16":        "\xff\xfe" + strings.Join(strings.Split(whole, ""), "\x00") + "\x00",
 		"from a chat":   "```\n" + strings.ReplaceAll(whole, "\n", " \n\u00a0 ") + "```",
 		"no last break": strings.TrimSpace(whole),
+		"joined by cat": strings.ReplaceAll(whole, "-----\n-----BEGIN", "-----\ufeff-----BEGIN"),
 	} {
 		s := loadServer(t, Source{File: saveWithPEM(t, withCert, file, file)})
 		if got := s.WebSocket.Certificate; len(got.Certificate) != 2 || !got.Leaf.Equal(leaf.TLS.Leaf) {
