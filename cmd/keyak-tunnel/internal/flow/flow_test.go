@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -187,6 +189,52 @@ func TestRefusedVisitorIsNotAskedForAgainAtOnce(t *testing.T) {
 		time.Sleep(refusalPause)
 		if v.Close(); started != 3 || drops.dropped(NoFlow) != 10 || len(v.flows) != 0 {
 			t.Errorf("%d flows were started and %d kept, and the drops are %v", started, len(v.flows), drops.drops)
+		}
+	})
+}
+
+func TestStaleDatagramsAreFreedWhileNothingMoves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var drops tally
+		f := New(t.Context(), new(Table), &drops, func() {})
+		defer func() { _ = f.End(ErrClosed) }()
+		for round := 1; round <= 2; round++ {
+			for range 4 {
+				f.Push(make([]byte, MaxDatagram/2))
+				time.Sleep(maxAge / 3)
+			}
+			if time.Sleep(2 * maxAge); drops.dropped(Stale) != 4*round {
+				t.Fatalf("of %d datagrams that found no link, %d have been let go", 4*round, drops.dropped(Stale))
+			}
+		}
+	})
+}
+
+// A link opens only so many streams in a round trip. Flows that come faster must
+// lose their surplus, and leave room for connections.
+func TestFloodOfNewFlowsHoldsUpNoOtherStream(t *testing.T) {
+	const delay, tick, perTick, seconds = 250 * time.Millisecond, 20 * time.Millisecond, 20, 5
+	simulate(t, testnet.Link{Delay: delay}, func(t *testing.T, b *bench) {
+		var others sync.WaitGroup
+		defer others.Wait()
+		for i := range seconds * time.Second / tick {
+			for range perTick {
+				b.open().Push(dated(8))
+			}
+			if i%10 == 0 {
+				others.Go(func() {
+					began := time.Now()
+					stream := testnet.Must(b.near.session.Open(t.Context()))
+					defer stream.Close()
+					if _ = wire.Write(stream, wire.Message{Type: wire.Clock}); time.Since(began) > 3*delay {
+						t.Errorf("a stream waited %v to be opened", time.Since(began))
+					}
+				})
+			}
+			time.Sleep(tick)
+		}
+		if late := slices.DeleteFunc(b.arrived(), func(a arrival) bool { return time.Since(a.at) > time.Second }); len(late) < 256 {
+			t.Errorf("only %d datagrams got through in the flood's last second", len(late))
 		}
 	})
 }

@@ -98,7 +98,7 @@ func simulate(t *testing.T, link testnet.Link, test func(*testing.T, *bench)) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := testnet.Pipe(link)
 		b := &bench{inbound: &stalling{Conn: far}}
-		cfg := &mux.Config{LinkTimeout: time.Hour}
+		cfg := &mux.Config{LinkTimeout: time.Hour, MaxStreams: 10_000}
 		b.near, b.far = NewLink(testnet.Must(mux.Client(near, cfg))), NewLink(testnet.Must(mux.Server(b.inbound, cfg)))
 		b.work.Go(func() { b.serve(b.near) })
 		b.work.Go(func() { b.serve(b.far) })

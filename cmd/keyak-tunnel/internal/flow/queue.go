@@ -40,6 +40,7 @@ type queue struct {
 	mu      sync.Mutex // guards the rest
 	items   []queued
 	size    int
+	sweeper *time.Timer // nil unless a sweep is due
 	started bool
 	closed  bool
 }
@@ -62,7 +63,22 @@ func (q *queue) push(data []byte) {
 		q.meter.Dropped(QueueFull)
 	}
 	q.items, q.size = append(q.items, d), q.size+d.cost()
+	if q.sweeper == nil {
+		q.sweeper = time.AfterFunc(maxAge, q.sweep)
+	}
 	q.signal()
+}
+
+// sweep frees what has expired while nothing was pushed or taken. Otherwise each flow
+// that the link cannot serve would keep a full queue until it is idle.
+func (q *queue) sweep() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.expire(); len(q.items) == 0 {
+		q.items, q.sweeper = nil, nil
+	} else {
+		q.sweeper.Reset(queueAge)
+	}
 }
 
 // take appends to batch the oldest datagrams, up to the one that reaches size bytes.
@@ -87,6 +103,9 @@ func (q *queue) close() {
 		q.meter.Dropped(NoFlow)
 	}
 	q.items, q.size, q.closed = nil, 0, true
+	if q.sweeper != nil {
+		q.sweeper.Stop()
+	}
 }
 
 func (q *queue) expire() {

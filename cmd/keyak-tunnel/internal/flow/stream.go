@@ -25,10 +25,7 @@ func (f *Flow) Request(l *Link, m wire.Message, deliver func([]byte) error) erro
 	if err := f.ctx.Err(); err != nil {
 		return f.End(err)
 	}
-	stream, err := l.session.Open(f.ctx)
-	if errors.Is(err, mux.ErrGoingAway) {
-		err = ErrLinkClosing
-	}
+	stream, err := l.open(f.ctx)
 	if err != nil {
 		return f.End(err)
 	}
