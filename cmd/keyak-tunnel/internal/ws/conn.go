@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/coder/websocket"
+	"golang.org/x/time/rate"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/internal/bufpool"
@@ -35,6 +36,16 @@ var (
 	errCut  = fmt.Errorf("websocket: the connection was closed: %w", io.ErrUnexpectedEOF)
 	errText = errors.New("websocket: the peer sent a text message, so it is not keyak-tunnel")
 )
+
+// pingsPerSecond is how many of a peer's pings are answered. The rest are passed over,
+// or a stranger could fill a socket's buffer with answers that it never reads.
+const pingsPerSecond = 10
+
+// limitPongs returns the library's OnPingReceived for one connection.
+func limitPongs() func(context.Context, []byte) bool {
+	limiter := rate.NewLimiter(pingsPerSecond, pingsPerSecond)
+	return func(context.Context, []byte) bool { return limiter.Allow() }
+}
 
 // A conn is the bytes of a WebSocket's binary messages. Its deadlines lose no
 // data, its Read never returns [io.EOF], and its Close never waits for the peer.

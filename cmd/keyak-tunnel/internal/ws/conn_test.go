@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -209,11 +210,31 @@ func TestMessagesAreBinaryAndWhole(t *testing.T) {
 	})
 }
 
+var longestPing = frame(0x89, string(make([]byte, 125)))
+
+// The socket's own buffer would hold megabytes of answers for each stranger.
+func TestFloodOfPingsGetsFewAnswers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		client, server := rawClient(t, simulated(t, wsURL, testnet.Link{Buffer: 4 << 20}))
+		testnet.Must(io.WriteString(client, strings.Repeat(longestPing, 4000)+frame(0x82, "x")))
+		testnet.WantErr(t, "Read", testnet.ReadByte(server), nil)
+		_ = client.SetReadDeadline(time.Now().Add(time.Second))
+		if answers, _ := io.ReadAll(client); len(answers) == 0 || len(answers) > 16<<10 {
+			t.Errorf("the answers have %d bytes", len(answers))
+		}
+	})
+}
+
 func TestUnreadPongsAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		client, server := rawClient(t, simulated(t, wsURL, testnet.Link{}))
-		pings := bytes.Repeat([]byte(frame(0x89, string(make([]byte, 125)))), 3*maxQueued/125)
-		go func() { _ = testnet.Write(client, pings) }()
+		go func() {
+			for testnet.Write(client, []byte(longestPing)) == nil {
+				time.Sleep(time.Second)
+			}
+		}()
+		defer time.Sleep(time.Second)
+		defer client.Close()
 		testnet.WantErr(t, "Read", testnet.ReadByte(server), errNotReading)
 	})
 }

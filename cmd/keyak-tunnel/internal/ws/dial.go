@@ -55,6 +55,7 @@ func request(t *transport, server endpoint.LinkAddr, cfg ClientConfig) (*websock
 	}
 	options := &websocket.DialOptions{
 		HTTPClient: &http.Client{Transport: x}, HTTPHeader: make(http.Header), CompressionMode: websocket.CompressionDisabled,
+		OnPingReceived: limitPongs(),
 	}
 	for _, h := range cfg.Headers {
 		if h.name == "Host" {

@@ -4,12 +4,14 @@ import (
 	"bufio"
 	"context"
 	"crypto/sha1"
+	"crypto/tls"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -68,6 +70,8 @@ var refusals = []struct {
 	{strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 2000), "more than 32 KiB", false},
 	{strings.Replace(switching, "ACCEPT", "x", 1) + "\r\n", "Sec-WebSocket-Accept", false},
 	{switching + "Sec-WebSocket-Extensions: permessage-deflate\r\n\r\n", "extensions", false},
+	{switching + "Sec-WebSocket-Extensions: a, \u009b2J\r\n\r\n", "extensions", false},
+	{switching + "Sec-WebSocket-Protocol: \u009b2J\r\n\r\n", "Sec-WebSocket-Protocol", false},
 	{"", "hung up; if that lasts, the server may need wss://", true},
 	{switching, "hung up", true},
 	{"HTTP/1.1 502 x\r\n\r\n", "502 Bad Gateway: a web proxy cannot reach", true},
@@ -108,6 +112,21 @@ func TestTLSFaultsNameTheirCause(t *testing.T) {
 		wantCause(t, err, tt.cause)
 		wantCause(t, <-s.failures, tt.heard)
 	}
+}
+
+func TestStrangersHelloMakesAShortLine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := simulated(t, wssURL, testnet.Link{})
+		offer := slices.Repeat([]string{strings.Repeat("\x1b", 255)}, 200)
+		client := tls.Client(s.dial(), &tls.Config{ServerName: "tunnel.test", NextProtos: offer})
+		defer client.Close()
+		_ = client.Handshake()
+		err := <-s.failures
+		if len(err.Error()) > 400 {
+			t.Fatalf("the error has %d bytes", len(err.Error()))
+		}
+		wantCause(t, err, "application protocols")
+	})
 }
 
 func TestSilentServerIsGivenUp(t *testing.T) {

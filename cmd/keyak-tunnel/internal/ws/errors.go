@@ -22,6 +22,12 @@ func mismatch(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrMismatch, fmt.Errorf(format, args...))
 }
 
+// A clipped error has a short text. crypto/tls quotes as much of a hello as it is sent.
+type clipped struct{ error }
+
+func (e clipped) Error() string { return fmt.Sprintf("%.300s", e.error) }
+func (e clipped) Unwrap() error { return e.error }
+
 var (
 	errNeedsTLS = mismatch("the server speaks TLS; write wss:// in place of ws://")
 	errNotHTTP  = mismatch("the answer is not HTTP; check the port, and for a server that does not listen on a URL give only HOST:PORT")
@@ -40,7 +46,7 @@ func explainTLS(err error) error {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("websocket: the server hung up during the TLS handshake")
 	}
-	return fmt.Errorf("websocket: TLS handshake: %w", err)
+	return fmt.Errorf("websocket: TLS handshake: %w", clipped{err})
 }
 
 // explainSilence is for an error that came before the end of the answer's header.

@@ -100,7 +100,9 @@ func (u *upgrade) accept(cfg ServerConfig) (*websocket.Conn, error) {
 	}
 	u.header = make(http.Header)
 	// Origin is not checked: no cookie or address grants anything here, only a key.
-	ws, err := websocket.Accept(u, r, &websocket.AcceptOptions{InsecureSkipVerify: true, CompressionMode: websocket.CompressionDisabled})
+	ws, err := websocket.Accept(u, r, &websocket.AcceptOptions{
+		InsecureSkipVerify: true, CompressionMode: websocket.CompressionDisabled, OnPingReceived: limitPongs(),
+	})
 	if _, lost := errors.AsType[net.Error](err); err != nil && !lost {
 		err = mismatch("%.200s", err)
 	}
@@ -162,5 +164,5 @@ func hungUp(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("websocket: the client hung up during the upgrade")
 	}
-	return fmt.Errorf("websocket: %w", err)
+	return fmt.Errorf("websocket: %w", clipped{err})
 }
