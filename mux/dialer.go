@@ -67,11 +67,6 @@ func NewDialer(dial func(context.Context) (net.Conn, error), cfg *Config) *Diale
 // error that also matches that of the latest attempt. It fails at once if the ends'
 // configs do not fit, as when a key is refused.
 func (d *Dialer) Open(ctx context.Context) (*Stream, error) {
-	if s := d.usableSession(); s != nil {
-		if st, err := s.Open(ctx); err == nil || isUsable(s) {
-			return st, err
-		}
-	}
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, dialLimit)
@@ -118,15 +113,6 @@ func (d *Dialer) Close() error {
 }
 
 func isUsable(s *Session) bool { return s != nil && !isClosed(s.done) && !isClosed(s.draining) }
-
-func (d *Dialer) usableSession() *Session {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if !isUsable(d.current) {
-		return nil
-	}
-	return d.current
-}
 
 func (d *Dialer) awaitSession(ctx context.Context) (*Session, error) {
 	d.mu.Lock()

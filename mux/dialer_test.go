@@ -86,6 +86,27 @@ func TestACallerWithoutADeadlineDoesNotWaitForEver(t *testing.T) {
 	})
 }
 
+func TestACallerWithoutADeadlineDoesNotWaitOnAStalledSession(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		near, far := testnet.Pipe(testnet.Link{})
+		cfg := &Config{LinkTimeout: time.Hour}
+		defer must(Server(far, cfg)).Close()
+		d := NewDialer(func(context.Context) (net.Conn, error) { return near, nil }, cfg)
+		defer d.Close()
+		must(d.Open(context.Background()))
+		near.Freeze(true)
+		defer near.Freeze(false)
+		began := time.Now()
+		var err error
+		for err == nil && time.Since(began) == 0 {
+			_, err = d.Open(context.Background())
+		}
+		if wantErr(t, "Open", err, context.DeadlineExceeded); time.Since(began) != dialLimit {
+			t.Errorf("it waited %v", time.Since(began))
+		}
+	})
+}
+
 func TestAnAttemptOutlivesTheCallerThatBeganIt(t *testing.T) {
 	withService(t, func(t *testing.T, s *service) {
 		s.listen(nil)
