@@ -153,6 +153,8 @@ func (l *clientLink) review(cfg *config.Client) {
 		l.cut(errServerRemoved)
 	case !slices.Contains(cfg.Servers, l.server):
 		l.retire()
+	default:
+		l.listed.Store(cfg)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
@@ -60,6 +61,9 @@ type dialled struct {
 	*link.Link
 	server  endpoint.LinkAddr
 	version string // the server's, if it was asked
+
+	// listed is the latest config that names server. Later ones' headers are not meant for it.
+	listed atomic.Pointer[config.Client]
 }
 
 // discard cuts the link, and waits for its end.
@@ -84,14 +88,18 @@ func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError)
 // the server will serve it.
 func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet bool) (*dialled, error) {
 	cfg := d.config()
+	if !slices.Contains(cfg.Servers, server) {
+		return nil, fmt.Errorf("%v: a reload removed it", server)
+	}
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
 	l := &dialled{server: server}
+	l.listed.Store(cfg)
 	conn, err := d.connect(limited, cfg, server, newLinkConfig(cfg))
 	switch {
 	case err != nil:
 	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
-		l.Link, err = d.startResumable(limited, cfg, server, conn)
+		l.Link, err = d.startResumable(limited, cfg, l, conn)
 	default:
 		l.Link, err = link.Start(mux.Client, conn, &cfg.Common, d.env.Log)
 	}

@@ -26,7 +26,8 @@ import (
 type redialler struct {
 	dialler
 	home   endpoint.LinkAddr
-	secure channel.Config // the link's keys, whatever a reload has made of them
+	listed func() *config.Client // the latest config that names home
+	secure channel.Config        // the link's keys, whatever a reload has made of them
 	first  atomic.Pointer[channel.Conn]
 	link   atomic.Pointer[link.Link] // nil until it has started
 
@@ -39,9 +40,9 @@ type redialler struct {
 	homeErr error
 }
 
-// startResumable starts a link on conn, which leads to server.
-func (d dialler) startResumable(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr, conn *channel.Conn) (*link.Link, error) {
-	r := &redialler{dialler: d, home: server, secure: channel.Config{
+// startResumable starts a link on conn, which leads to the server of to.
+func (d dialler) startResumable(ctx context.Context, cfg *config.Client, to *dialled, conn *channel.Conn) (*link.Link, error) {
+	r := &redialler{dialler: d, home: to.server, listed: to.listed.Load, secure: channel.Config{
 		Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol},
 	}}
 	r.first.Store(conn)
@@ -104,6 +105,11 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 }
 
 func (r *redialler) dialHome(ctx context.Context, cfg *config.Client) (*channel.Conn, error) {
+	if !slices.Contains(cfg.Servers, r.home) { // the link is draining
+		former := *cfg
+		former.WebSocket.Headers = r.listed().WebSocket.Headers
+		cfg = &former
+	}
 	conn, err := r.connect(ctx, cfg, r.home, r.secure)
 	switch {
 	case err == nil:

@@ -244,3 +244,27 @@ func TestWrongURLIsExplainedWithoutSecrets(t *testing.T) {
 		})
 	}
 }
+
+func TestRemovedServerIsNotSentNewHeaders(t *testing.T) {
+	simulate(t, func(r *rig, _ *fakeNet) {
+		s, to := r.server(set("listen", wsURL), r.peer("a", anywhere)), r.target("127.0.0.1:0")
+		gateway := r.relay(s.addr, nil)
+		url, forward := "ws://"+gateway.addr.String()+"/t", set("local", "0:"+to.addr.String())
+		rt := r.route(endpoint.Local, s.addr, to.addr, set("server", url), set("header", "Token: first"))
+		rt.open(to)
+		r.check(rt.client.Reload(r.clientConfig(s.addr, forward, set("server", url), set("header", "Token: renewed"))))
+		r.check(rt.client.Reload(r.clientConfig(s.addr, forward, set("server", "ws://127.0.0.1:81/t"), set("header", "Token: for another"))))
+
+		// The link drains, and so comes back to the old server when it is cut.
+		tokens := make(chan string, 1000)
+		gateway.restart("", func(conn net.Conn) bool {
+			if request, err := http.ReadRequest(bufio.NewReader(conn)); err == nil {
+				tokens <- request.Header.Get("Token")
+			}
+			return false
+		})
+		if got := <-tokens; got != "renewed" {
+			r.Errorf("the old server was sent %q", got)
+		}
+	})
+}
