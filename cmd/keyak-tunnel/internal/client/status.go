@@ -14,7 +14,7 @@ import (
 
 // Status describes c as it is now.
 func (c *Client) Status() *control.Status {
-	status := c.NewStatus("client", c.cfg.Load().Key.Public(), c.Ready())
+	status := c.NewStatus("client", c.cfg.Load().Key.Public(), c.Ready(), nil)
 	links := c.liveLinks()
 	status.Peers = c.peers(links)
 	for _, l := range links {

@@ -30,7 +30,7 @@ func (c *Client) bindings() []binding {
 		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS proxy that connects at the server: `[BIND:]PORT`"},
 			c.addForwards(endpoint.SOCKS)},
 		{Option{Key: "allow_from", List: true, nonEmpty: true, Usage: "let only visitors from the address or `CIDR` block use -L and -D"},
-			onto(&c.AllowFrom, quoted(policy.ParseNetwork))},
+			onto(&c.AllowFrom, quoted(policy.ParseSenders))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
 			onto(&c.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},

@@ -30,7 +30,7 @@ func (p *Peer) policyBindings() []binding {
 		{Option{Key: "allow_listen", List: true, Usage: "let peers listen on `HOST:PORT` with -R; only a rule that ends in /udp allows UDP"},
 			onto(&p.AllowListen, quoted(policy.ParseListen))},
 		{Option{Key: "allow_from", List: true, nonEmpty: true, Usage: "let only visitors from the address or `CIDR` block use the peers' -R forwards"},
-			onto(&p.AllowFrom, quoted(policy.ParseNetwork))},
+			onto(&p.AllowFrom, quoted(policy.ParseSenders))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the targets that match `HOST:PORT`"},
 			onto(&p.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections for each peer"},

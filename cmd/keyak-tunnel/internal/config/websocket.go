@@ -53,7 +53,7 @@ func (s *Server) webSocketBindings() []binding {
 				return err
 			}},
 		{Option{Key: "trusted_proxies", List: true, Usage: "believe the X-Forwarded-For of the web proxies in `CIDR`"},
-			onto(&w.TrustedProxies, quoted(policy.ParseNetwork))},
+			onto(&w.TrustedProxies, quoted(policy.ParseSenders))},
 	}
 }
 

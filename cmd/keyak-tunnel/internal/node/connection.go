@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
@@ -27,6 +28,7 @@ type Connection struct {
 	node  *Node
 	began time.Time
 	Peer  string
+	Key   channel.PublicKey // the peer's at a server, where a reload can move names; else zero
 	mode  endpoint.Mode
 
 	From    netip.AddrPort // the visitor or, for a Connect on the server, its link

@@ -1,8 +1,10 @@
 package node
 
 import (
+	"cmp"
 	"sync"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 )
 
@@ -96,7 +98,7 @@ func (l *openList) meter() {
 }
 
 // status holds the lock only to copy, since new connections wait for it.
-func (l *openList) status() []control.Connection {
+func (l *openList) status(names map[channel.PublicKey]string) []control.Connection {
 	l.mu.Lock()
 	conns, totals := make([]*Connection, 0, l.len), make([]control.Bytes, 0, l.len)
 	for c := l.first; c != nil; c = c.next {
@@ -107,7 +109,7 @@ func (l *openList) status() []control.Connection {
 	list := make([]control.Connection, len(conns))
 	for i, c := range conns {
 		list[i] = control.Connection{
-			Peer: c.Peer, Mode: c.mode.String(), Network: network(c.Listen, c.Target),
+			Peer: cmp.Or(names[c.Key], c.Peer), Mode: c.mode.String(), Network: network(c.Listen, c.Target),
 			From: text(c.From), Listen: bare(c.Listen), Target: bare(c.Target), Dialled: text(c.Dialled),
 			Age: control.Since(c.began), Bytes: totals[i],
 		}

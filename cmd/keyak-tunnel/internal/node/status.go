@@ -17,10 +17,11 @@ var ErrDropped = errors.New("the peer was dropped through the control socket")
 const DropWait = 3 * time.Second
 
 // NewStatus returns what both roles know of themselves. notReady comes from Ready.
-func (n *Node) NewStatus(role string, key channel.PublicKey, notReady error) *control.Status {
+// names, which may be nil, has the peers' present names.
+func (n *Node) NewStatus(role string, key channel.PublicKey, notReady error, names map[channel.PublicKey]string) *control.Status {
 	s := &control.Status{
 		Role: role, Version: n.Version, Key: key.String(), Uptime: control.Since(n.began),
-		Ready: notReady == nil, Connections: n.open.status(),
+		Ready: notReady == nil, Connections: n.open.status(names),
 	}
 	if notReady != nil {
 		s.Problem = notReady.Error()

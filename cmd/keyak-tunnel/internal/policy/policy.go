@@ -87,6 +87,15 @@ func ParseNetwork(s string) (netip.Prefix, error) {
 	return p, nil
 }
 
+// ParseSenders is ParseNetwork for addresses that are trusted. It refuses a zone, which
+// [Networks] cannot hold, so that one link's address does not stand for every link's.
+func ParseSenders(s string) (netip.Prefix, error) {
+	if ip, err := netip.ParseAddr(s); err == nil && ip.Zone() != "" {
+		return netip.Prefix{}, fmt.Errorf("a zone cannot be checked here; write %v, which matches on every interface", ip.WithZone(""))
+	}
+	return ParseNetwork(s)
+}
+
 // Networks is a set of IP addresses.
 type Networks []netip.Prefix
 
@@ -191,6 +200,11 @@ func (rs Rules) AllowTarget(target endpoint.Addr, dialled netip.Addr) bool {
 		dialled = netip.Addr{}
 	}
 	return slices.ContainsFunc(rs, func(r Rule) bool { return r.matches(target, dialled) })
+}
+
+// WithoutSocketPatterns returns the rules that allow a socket only by spelling out its path.
+func (rs Rules) WithoutSocketPatterns() Rules {
+	return slices.DeleteFunc(slices.Clone(rs), func(r Rule) bool { return strings.Contains(r.socket, "*") })
 }
 
 // WorthResolving reports whether target is a name that an address rule might

@@ -5,6 +5,8 @@ package scenario
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -202,4 +204,45 @@ func TestDropEndsOnePeerForGood(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestStatusKeepsConnectionsWithTheirPeerWhenNamesMove(t *testing.T) {
+	simulate(t, func(r *rig, _ *fakeNet) {
+		unnamed := func(key string) string { return "[[peer]]\n" + set("key", r.key(key)) + "\n" + anywhereUDP }
+		s, to := r.server(unnamed("gone"), unnamed("a"), unnamed("b")), r.target("127.0.0.1:0")
+		for _, mode := range []endpoint.Mode{endpoint.Local, endpoint.Reverse} {
+			r.route(mode, s.addr, to.addr).open(to)
+			rt := r.udpRoute(mode, s.addr)
+			rt.visitor(visitorHost).exchange(rt.target, ping)
+		}
+		r.check(s.Reload(r.serverConfig(unnamed("a"), unnamed("b")))) // peer2 was a, and is now b
+		synctest.Wait()
+		conns := s.Status().Connections
+		if len(conns) != 4 || slices.ContainsFunc(conns, func(c control.Connection) bool { return c.Peer != "peer1" }) {
+			r.Errorf("want four of peer1, got %+v", conns)
+		}
+	})
+}
+
+func TestNoPatternAllowsTheControlSocket(t *testing.T) {
+	r, _ := onLoopback(t)
+	path := func(name string) string { return filepath.Join(r.dir, name) }
+	guarded, app := r.target(path("control")), r.target(path("app"))
+	r.check(os.Symlink(path("control"), path("alias")))
+	lines := func(rules ...string) []string {
+		return []string{set("control", "control"), r.peer("a", set("allow", rules...))}
+	}
+	s := r.server(lines(path("*"), path("control"))...)
+	r.route(endpoint.Local, s.addr, app.addr).open(app)
+	rt := r.route(endpoint.Local, s.addr, guarded.addr)
+	visitor, _ := rt.open(guarded)
+
+	r.check(s.Reload(r.serverConfig(lines(path("*"))...)))
+	_ = visitor.SetDeadline(time.Now().Add(5 * time.Second))
+	r.wantReset(visitor)
+	for _, name := range []string{"control", "alias"} {
+		r.route(endpoint.Local, s.addr, addr(path(name))).wantFailure()
+		s.awaitLine("end:denied", "--allow "+path(name))
+	}
+	guarded.wantNoVisitor()
 }

@@ -1,13 +1,14 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
@@ -16,44 +17,33 @@ import (
 // Status describes s as it is now. A peer that a reload has renamed has its new name.
 func (s *Server) Status() *control.Status {
 	cfg := s.ledger.config()
-	status := s.NewStatus("server", cfg.Key.Public(), s.Ready())
+	names := make(map[channel.PublicKey]string, len(cfg.Peers))
+	for key, p := range cfg.Peers {
+		names[key] = p.Name
+	}
+	status := s.NewStatus("server", cfg.Key.Public(), s.Ready(), names)
 	for _, addr := range s.addrs {
 		status.Listen = append(status.Listen, addr.String())
 	}
-	names := make(map[string]string) // the present name, by each that a connection may have
 	for _, l := range s.liveLinks() {
 		version := ""
 		if said := l.version.Load(); said != nil {
 			version = *said
 		}
-		names[l.name] = l.presentName(cfg)
-		status.Links = append(status.Links, node.LinkStatus(l.Link, names[l.name], version, s.Serving.Err() != nil))
+		status.Links = append(status.Links, node.LinkStatus(l.Link, cmp.Or(names[l.key], l.name), version, s.Serving.Err() != nil))
 	}
-	for _, p := range cfg.Peers {
-		names[p.Name] = p.Name
-		status.Peers = append(status.Peers, control.Peer{Name: p.Name, Key: p.Key.String()})
-	}
-	for i, c := range status.Connections {
-		if name, ok := names[c.Peer]; ok {
-			status.Connections[i].Peer = name
-		}
+	for key, name := range names {
+		status.Peers = append(status.Peers, control.Peer{Name: name, Key: key.String()})
 	}
 
 	s.portsMu.Lock()
 	defer s.portsMu.Unlock()
 	for addr, p := range s.ports {
 		f := node.ForwardStatus(endpoint.Reverse, addr, endpoint.Addr{})
-		f.Peer = p.link.presentName(cfg)
+		f.Peer = cmp.Or(names[p.link.key], p.link.name)
 		status.Forwards = append(status.Forwards, f)
 	}
 	return status
-}
-
-func (l *serverLink) presentName(cfg *config.Server) string {
-	if p := cfg.Peers[l.key]; p != nil {
-		return p.Name
-	}
-	return l.name
 }
 
 func (s *Server) liveLinks() []*serverLink {

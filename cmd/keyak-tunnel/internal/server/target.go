@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"time"
 
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
@@ -19,6 +21,22 @@ const (
 	addressStagger = 250 * time.Millisecond
 	maxAddresses   = 16
 )
+
+// rulesFor returns what picks the rules of a peer that count for target. The control
+// socket trusts whoever connects as the server's user, as the server would for the peer,
+// so a pattern that covers its folder must not lead to it.
+func (s *Server) rulesFor(target endpoint.Addr) func(*config.Peer) policy.Rules {
+	if target.IsUnix() && sameFile(target.Path, s.started.Control.Path) {
+		return func(p *config.Peer) policy.Rules { return p.Allow.WithoutSocketPatterns() }
+	}
+	return func(p *config.Peer) policy.Rules { return p.Allow }
+}
+
+func sameFile(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(first, second)
+}
 
 // dialTarget connects to target if rules allow it, and returns the IP address
 // that it reached. It resolves a name itself and dials the result, so that no

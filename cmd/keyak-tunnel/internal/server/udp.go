@@ -48,7 +48,7 @@ func asUDP(addr endpoint.Addr, err error) (endpoint.Addr, error) {
 
 // connectUDP serves a flow of -L or -D.
 func (l *serverLink) connectUDP(stream *mux.Stream, m wire.Message) {
-	record := l.NewConnection(l.name, endpoint.Local, socket.AddrPort(l.Conn.RemoteAddr()))
+	record := l.newConnection(endpoint.Local, socket.AddrPort(l.Conn.RemoteAddr()))
 	target, err := asUDP(parseRemote(m.Address, endpoint.ParseTarget, endpoint.CheckRemote))
 	var g *grant
 	if record.Target = target; err == nil {

@@ -30,7 +30,7 @@ func (l *serverLink) acceptVisitors(p *port, b binding, listener uint32) {
 // admitVisitor starts the record of a visitor to b. For one from outside allow_from it
 // reports the refusal and returns nil, before the visitor can take a flow's place.
 func (l *serverLink) admitVisitor(b binding, from netip.AddrPort) *node.Connection {
-	record := l.NewConnection(l.name, endpoint.Reverse, from)
+	record := l.newConnection(endpoint.Reverse, from)
 	record.Listen = b.addr
 	if peer := l.ledger.config().Peers[l.key]; peer != nil && !peer.AllowFrom.Admits(from.Addr()) {
 		record.RefuseVisitor()
