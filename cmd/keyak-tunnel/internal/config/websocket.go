@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
@@ -29,10 +30,10 @@ type ClientWebSocket struct {
 }
 
 // linkAddr parses a URL or else a socket's address. A URL may hold a token, so its
-// errors do not repeat it.
+// errors do not repeat it, even if its scheme is missing or mistyped.
 func linkAddr(parseURL func(string) (endpoint.LinkAddr, error), parse func(string) (endpoint.Addr, error)) func(value) (endpoint.LinkAddr, error) {
 	return func(v value) (endpoint.LinkAddr, error) {
-		if endpoint.IsURL(v.text) {
+		if endpoint.IsURL(v.text) || !endpoint.IsPath(v.text) && strings.ContainsAny(v.text, "?@") {
 			return parseURL(v.text)
 		}
 		addr, err := v.addr(parse)

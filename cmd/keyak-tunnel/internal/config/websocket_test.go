@@ -125,3 +125,12 @@ func FuzzCertificates(f *testing.F) {
 		}
 	})
 }
+
+func TestMistypedURLKeepsItsQuerySecret(t *testing.T) {
+	for _, url := range []string{"tunnel.test/t?hunter2", "tunnel.test:443/t?hunter2", "wss:/tunnel.test/t?hunter2", "wss//tunnel.test?hunter2", "me:hunter2@tunnel.test:443"} {
+		_, err := LoadClient(Source{File: save(t, clientHead), Flags: map[string][]string{"server": {url}}})
+		if err == nil || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v", url, err)
+		}
+	}
+}

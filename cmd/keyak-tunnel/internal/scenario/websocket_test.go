@@ -268,3 +268,16 @@ func TestRemovedServerIsNotSentNewHeaders(t *testing.T) {
 		}
 	})
 }
+
+func TestRemovedFallbackIsNotDialled(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		first, fallback := addr("127.0.0.1:7400"), addr("127.0.0.1:80")
+		network.silence(first)
+		c := r.client(first, set("server", first.String(), wsURL))
+		time.Sleep(100 * time.Millisecond) // the first has a second's head start
+		r.check(c.Reload(r.clientConfig(first, set("header", "Token: for another"))))
+		if time.Sleep(time.Minute); network.timesDialled(fallback) > 0 {
+			r.Error("it was dialled after the reload")
+		}
+	})
+}
