@@ -92,7 +92,7 @@ func TestACallerWithoutADeadlineDoesNotWaitOnAStalledSession(t *testing.T) {
 		cfg := &Config{LinkTimeout: time.Hour}
 		defer must(Server(far, cfg)).Close()
 		d := NewDialer(func(context.Context) (net.Conn, error) { return near, nil }, cfg)
-		defer d.Close()
+		defer func() { _ = d.Close() }()
 		must(d.Open(context.Background()))
 		near.Freeze(true)
 		defer near.Freeze(false)

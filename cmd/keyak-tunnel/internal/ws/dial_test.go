@@ -119,7 +119,7 @@ func TestStrangersHelloMakesAShortLine(t *testing.T) {
 		s := simulated(t, wssURL, testnet.Link{})
 		offer := slices.Repeat([]string{strings.Repeat("\x1b", 255)}, 200)
 		client := tls.Client(s.dial(), &tls.Config{ServerName: "tunnel.test", NextProtos: offer})
-		defer client.Close()
+		defer func() { _ = client.Close() }()
 		_ = client.Handshake()
 		err := <-s.failures
 		if len(err.Error()) > 400 {
