@@ -73,6 +73,9 @@ func (c *Client) addForwards(mode endpoint.Mode) func(value) error {
 			return err
 		}
 		for _, f := range forwards {
+			if doubt := f.Doubt(); doubt != "" && f == forwards[0] {
+				c.warn("%s", doubt)
+			}
 			// Only the socket on this side can be relative.
 			here := &f.Listen
 			if mode == endpoint.Reverse {

@@ -30,6 +30,10 @@ func TestFaultsInForwardsAndAllowFrom(t *testing.T) {
 	for file, want := range map[string]string{
 		clientHead + `local = ["50-60:h:50-60/udp", "55:h:1/udp"]`: "another forward listens on localhost:55/udp",
 		clientHead + `send_proxy_protocol = "h:53/udp"`:            "UDP target",
+		clientHead + `resume_timeout = "7d"`:                       "largest unit is the hour",
+		clientHead + `resume_grace = "0s"`:                         "from 100ms to 720h",
+		head + peer + `allow = "10.0.0.2/udp:53"`:                  "/udp at the very end",
+		head + peer + `allow_listen = "udp:*:53"`:                  "/udp at the very end",
 		clientHead + `allow_from = []`:                             "the list is empty",
 		clientHead + `allow_from = "example.org"`:                  "neither an IP address nor a CIDR block",
 		clientHead + `allow_from = "fe80::1%eth0"`:                 "every interface",
@@ -49,6 +53,13 @@ func TestFaultsInForwardsAndAllowFrom(t *testing.T) {
 func TestClientsAllowFromWarnsThatItSkipsReverseForwards(t *testing.T) {
 	c, err := LoadClient(Source{File: save(t, clientHead+"allow_from = '::1'\nreverse = '80:h:80'")})
 	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "at the server") {
+		t.Errorf("got %+v, %v", c, err)
+	}
+}
+
+func TestAForwardThatIsProbablyMisreadDrawsAWarning(t *testing.T) {
+	c, err := LoadClient(Source{File: save(t, clientHead+`local = "5353/udp:h:53"`)})
+	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "5353/udp is taken for a socket's path") {
 		t.Errorf("got %+v, %v", c, err)
 	}
 }

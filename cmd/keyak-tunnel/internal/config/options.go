@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -75,7 +76,7 @@ func (c *Common) bindings() []binding {
 		{Option{Key: "admin", Usage: "serve /metrics, /healthz and /readyz on `ADDR`"},
 			into(&c.Admin, listenAddr)},
 		c.controlBinding(),
-		{Option{Key: "watch", Default: "false", Switch: true, Usage: "reload when the config file or a key file changes"},
+		{Option{Key: "watch", Default: "false", Switch: true, Usage: "reload when the config file, or a key or TLS file, changes"},
 			into(&c.Watch, oneOf(map[string]bool{"true": true, "false": false}, "true or false"))},
 		{Option{Key: "connect_timeout", Default: "10s", Usage: "`TIME` allowed for reaching a server or a target"},
 			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},
@@ -149,14 +150,21 @@ func duration(least, most time.Duration) func(value) (time.Duration, error) {
 	return quoted(func(text string) (time.Duration, error) {
 		d, err := time.ParseDuration(text)
 		switch {
+		case err != nil && daysOrWeeks.MatchString(text):
+			return 0, errors.New(`the largest unit is the hour; want a time such as "24h" for a day`)
 		case err != nil:
 			return 0, errors.New(`want a time with its unit, such as "30s" or "5m"`)
 		case d < least || d > most:
-			return 0, fmt.Errorf("want a time from %v to %v", least, most)
+			return 0, fmt.Errorf("want a time from %s to %s", shortDuration(least), shortDuration(most))
 		}
 		return d, nil
 	})
 }
+
+var daysOrWeeks = regexp.MustCompile(`\d *[dw]`)
+
+// shortDuration writes whole hours as people do.
+func shortDuration(d time.Duration) string { return strings.Replace(d.String(), "h0m0s", "h", 1) }
 
 // longestTerm is a month, which the resume protocol can still state.
 const longestTerm = 720 * time.Hour

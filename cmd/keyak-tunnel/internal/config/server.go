@@ -35,7 +35,7 @@ func (p *Peer) policyBindings() []binding {
 			onto(&p.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections for each peer"},
 			into(&p.MaxConnections, limit)},
-		{Option{Key: "max_links", Default: "256", number: true, Usage: "at most `N` links, which is running clients, for each peer"},
+		{Option{Key: "max_links", Default: "256", number: true, Usage: "at most `N` links, up or away, for each peer"},
 			into(&p.MaxLinks, limit)},
 		{Option{Key: "max_listeners", Default: "64", number: true, Usage: "at most `N` reverse forwards for each peer"},
 			into(&p.MaxListeners, limit)},

@@ -37,6 +37,9 @@ func linkAddr(parseURL func(string) (endpoint.LinkAddr, error), parse func(strin
 			return parseURL(v.text)
 		}
 		addr, err := v.addr(parse)
+		if err != nil && !endpoint.IsPath(v.text) && strings.Contains(v.text, "/") && !looksLikeKey(v.text) {
+			err = errors.New("want HOST:PORT, which is TCP, or a whole URL such as wss://HOST/PATH, or a socket path that begins with / or ./")
+		}
 		return endpoint.LinkAddr{Addr: addr}, err
 	}
 }

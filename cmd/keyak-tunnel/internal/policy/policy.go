@@ -37,6 +37,15 @@ func Parse(s string) (Rule, error) {
 	if endpoint.IsPath(s) {
 		return parseSocket(s)
 	}
+	r, err := parseAddress(s)
+	if err != nil && endpoint.HasStrayProtocol(s) {
+		err = errors.New("want HOST:PORTS for TCP, and for UDP /udp at the very end, as in 10.0.0.2:53/udp")
+	}
+	return r, err
+}
+
+// parseAddress parses a rule that is no socket's path.
+func parseAddress(s string) (Rule, error) {
 	s, udp := endpoint.CutUDP(s)
 	host, ports, err := endpoint.Split(s)
 	if err != nil {

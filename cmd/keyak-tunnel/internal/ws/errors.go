@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"syscall"
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
@@ -34,6 +35,7 @@ var (
 )
 
 func explainTLS(err error) error {
+	const hint = "; if that lasts, the server may need only HOST:PORT"
 	fault := socket.CertificateFault(err)
 	record, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	switch {
@@ -44,7 +46,9 @@ func explainTLS(err error) error {
 	case notTLS:
 		return mismatch("the server does not speak TLS; check the port")
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return errors.New("websocket: the server hung up during the TLS handshake")
+		return errors.New("websocket: the server hung up during the TLS handshake" + hint)
+	case errors.Is(err, syscall.ECONNRESET):
+		return fmt.Errorf("websocket: TLS handshake: %w"+hint, err)
 	}
 	return fmt.Errorf("websocket: TLS handshake: %w", clipped{err})
 }
