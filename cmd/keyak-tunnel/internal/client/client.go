@@ -80,12 +80,12 @@ func (c *Client) Addrs() []endpoint.Addr {
 func (c *Client) Ready() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch {
+	switch active := slices.IndexFunc(c.links, (*clientLink).active); {
 	case c.Serving.Err() != nil:
 		return node.ErrStopping
 	case slices.ContainsFunc(c.links, (*clientLink).usable):
-	case slices.ContainsFunc(c.links, (*clientLink).active):
-		return fmt.Errorf("%w: the link is away", node.ErrNoLink)
+	case active >= 0:
+		return c.links[active].absence.explain(fmt.Errorf("%w: the link is away", node.ErrNoLink))
 	case c.failure != nil:
 		return fmt.Errorf("%w: %w", node.ErrNoLink, c.failure)
 	default:

@@ -61,6 +61,7 @@ type dialled struct {
 	*link.Link
 	server  endpoint.LinkAddr
 	version string // the server's, if it was asked
+	absence absence
 
 	// listed is the latest config that names server. Later ones' headers are not meant for it.
 	listed atomic.Pointer[config.Client]
@@ -112,6 +113,8 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 		return l, nil
 	case isNet && netErr.Timeout():
 		err = fmt.Errorf("no answer within %v: %w", cfg.ConnectTimeout, err)
+	case errors.Is(err, channel.ErrNotKeyaknet) && !server.IsWebSocket():
+		err = fmt.Errorf("%w; a server that listens on a ws:// or wss:// URL needs that whole URL here", err)
 	case errors.Is(err, channel.ErrRefused):
 		err = fmt.Errorf("%w; the server needs --peer %v, or a [[peer]] with that key", err, cfg.Key.Public())
 	}

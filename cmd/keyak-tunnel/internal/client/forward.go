@@ -148,7 +148,7 @@ func (c *Client) connect(ctx context.Context, record *node.Connection, visitor n
 		if err != nil {
 			return nil, err
 		}
-		record.Peer = l.server.String()
+		l.assign(record)
 		stream, err := early.Send(ctx, l.Link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
 		if err == nil || !l.toBlame(err) || !early.MayRepeat() || tried == maxLinksTried {
 			return stream, err

@@ -46,7 +46,8 @@ func (c *Client) serveIncoming(l *clientLink, stream *mux.Stream, m wire.Message
 		request.Refuse(stream, wire.Refuse(wire.Denied, "the client has no such reverse forward"))
 		return
 	}
-	record := c.NewConnection(l.server.String(), f.Mode, m.Source)
+	record := c.NewConnection("", f.Mode, m.Source)
+	l.assign(record)
 	record.Listen, record.Target = f.Listen.Primary(), f.Target
 	var app net.Conn
 	err := overLimit

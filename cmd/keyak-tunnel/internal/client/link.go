@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 	"github.com/keyaknet/keyaknet/resume"
@@ -30,6 +31,11 @@ func (l *clientLink) active() bool {
 }
 
 func (l *clientLink) usable() bool { return l.active() && !l.Away() }
+
+// assign notes that l carries the connection or flow of record.
+func (l *clientLink) assign(record *node.Connection) {
+	record.Peer, record.LinkCut = l.server.String(), l.ctx
+}
 
 // activeLinks returns the active links, oldest first, and a channel that is closed
 // at the next change.
@@ -57,6 +63,7 @@ func (c *Client) adopt(d *dialled) {
 	l.ctx, l.cut = context.WithCancelCause(c.Linked)
 	l.retired, l.retire = context.WithCancel(c.Serving)
 	report := c.LinkUp(l.server.String(), l.Link, zap.String("version", l.version))
+	c.reportAbsences(d)
 	l.Watch(func(e resume.Event) {
 		if e.Kind == resume.OtherServer {
 			l.retire()

@@ -25,11 +25,12 @@ import (
 // go. What those others say is no evidence about the link's own server.
 type redialler struct {
 	dialler
-	home   endpoint.LinkAddr
-	listed func() *config.Client // the latest config that names home
-	secure channel.Config        // the link's keys, whatever a reload has made of them
-	first  atomic.Pointer[channel.Conn]
-	link   atomic.Pointer[link.Link] // nil until it has started
+	home    endpoint.LinkAddr
+	listed  func() *config.Client // the latest config that names home
+	secure  channel.Config        // the link's keys, whatever a reload has made of them
+	absence *absence
+	first   atomic.Pointer[channel.Conn]
+	link    atomic.Pointer[link.Link] // nil until it has started
 
 	mu sync.Mutex // guards the rest
 	// tried are the other servers that have answered since home last failed. If they
@@ -42,7 +43,7 @@ type redialler struct {
 
 // startResumable starts a link on conn, which leads to the server of to.
 func (d dialler) startResumable(ctx context.Context, cfg *config.Client, to *dialled, conn *channel.Conn) (*link.Link, error) {
-	r := &redialler{dialler: d, home: to.server, listed: to.listed.Load, secure: channel.Config{
+	r := &redialler{dialler: d, home: to.server, listed: to.listed.Load, absence: &to.absence, secure: channel.Config{
 		Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol},
 	}}
 	r.first.Store(conn)
@@ -60,6 +61,7 @@ func (r *redialler) notify(_ *resume.Conn, e resume.Event) {
 	if e.Kind == resume.Back || e.Kind == resume.Rekeyed {
 		r.forgetTried()
 		r.setHomeErr(nil)
+		r.absence.end()
 	}
 	if l := r.link.Load(); l != nil {
 		l.Notify(e)
@@ -89,6 +91,9 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 				_ = loser.Reset()
 			}
 		})
+	if homeErr != nil && r.away() {
+		r.absence.failed(homeErr)
+	}
 	switch {
 	case errs == nil && r.away():
 		r.setHomeErr(homeErr)

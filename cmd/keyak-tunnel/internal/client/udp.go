@@ -46,7 +46,7 @@ func (c *Client) startFlow(ctx context.Context, record *node.Connection, deliver
 			f.Fail(err)
 			return
 		}
-		record.Peer = l.server.String()
+		l.assign(record)
 		f.Carry(l.retired, func() error {
 			return f.Request(l.UDP, wire.Message{Type: wire.ConnectUDP, Address: record.Target.Bare()}, deliver)
 		})

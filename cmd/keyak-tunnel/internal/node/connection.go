@@ -38,6 +38,10 @@ type Connection struct {
 
 	SentEarly int64 // behind the request, before the relay
 
+	// LinkCut ends, with the reason as its cause, if this process cuts the connection's
+	// link. It is nil where the context that cuts the connection covers that.
+	LinkCut context.Context
+
 	listing
 }
 
@@ -87,6 +91,11 @@ func (c *Connection) Report(level zapcore.Level, message string, r relay.Result)
 func (c *Connection) finish(r relay.Result) []zap.Field {
 	m := c.node.Metrics
 	r.Sent += c.SentEarly
+	if r.End == relay.LinkLost && c.LinkCut != nil {
+		if cause := context.Cause(c.LinkCut); cause != nil && !errors.Is(cause, context.Canceled) {
+			r.End, r.Err = relay.Cut, cause
+		}
+	}
 	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
 	c.node.open.remove(c)
 	c.meter(control.Bytes{Sent: r.Sent, Received: r.Received})

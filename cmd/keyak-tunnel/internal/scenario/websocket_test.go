@@ -226,11 +226,12 @@ func TestBalancerInFrontOfWebSocket(t *testing.T) {
 
 func TestWrongURLIsExplainedWithoutSecrets(t *testing.T) {
 	for server, want := range map[string][2]string{
-		"ws://127.0.0.1:80/x?hunter2":   {"404 Not Found", "another path"},
-		"ws://127.0.0.1:443/t?hunter2":  {"write wss://", "needs a wss:// URL"},
-		"ws://127.0.0.1:7400/t?hunter2": {"HOST:PORT", "looks like HTTP"},
-		"127.0.0.1:80":                  {"looks like HTTP", "not HOST:PORT"},
-		"127.0.0.1:443":                 {"looks like HTTP", "needs a wss:// URL"},
+		"ws://127.0.0.1:80/x?hunter2":    {"404 Not Found", "another path"},
+		"ws://127.0.0.1:443/t?hunter2":   {"write wss://", "needs a wss:// URL"},
+		"ws://127.0.0.1:7400/t?hunter2":  {"HOST:PORT", "looks like HTTP"},
+		"127.0.0.1:80":                   {"needs that whole URL", "not HOST:PORT"},
+		"wss://127.0.0.1:7400/t?hunter2": {"HOST:PORT", "looks like TLS"},
+		"127.0.0.1:443":                  {"looks like HTTP", "needs a wss:// URL"},
 	} {
 		simulate(t, func(r *rig, _ *fakeNet) {
 			r.newCertificate("127.0.0.1")
