@@ -66,7 +66,16 @@ func NewListener(inner net.Listener, cfg *Config) *Listener {
 }
 
 // Accept returns the next stream that a peer has opened, as a [*Stream].
-func (l *Listener) Accept() (net.Conn, error) { return l.front.Accept() }
+func (l *Listener) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.front.Accept()
+		st, ok := conn.(*Stream)
+		if !ok || !st.session.isRevoked() {
+			return conn, err
+		}
+		_ = st.Reset() // its peer was removed while it was on offer
+	}
+}
 
 // Addr returns the inner listener's address.
 func (l *Listener) Addr() net.Addr { return l.front.Addr() }

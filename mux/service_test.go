@@ -220,6 +220,44 @@ func TestRemovingAKeyEndsItsStreams(t *testing.T) {
 	})
 }
 
+func TestRemovingAKeyDropsWhatItSentAndNobodyRead(t *testing.T) {
+	withService(t, func(t *testing.T, s *service) {
+		l, alice := s.listen(nil), s.session(aliceKey)
+		for range 10 {
+			request := must(alice.Open(t.Context()))
+			wantErr(t, "a request", errors.Join(write(request, []byte("delete")), request.CloseWrite()), nil)
+		}
+		handlers := []*Stream{accept(l), accept(l)}
+		time.Sleep(time.Second)
+		s.peers.Remove(aliceKey.Public())
+		time.Sleep(time.Second)
+
+		var copied bytes.Buffer
+		_, copyErr := handlers[1].WriteTo(&copied)
+		for _, err := range []error{readByte(handlers[0]), copyErr} {
+			if _, ok := errors.AsType[*channel.UntrustedPeerError](err); !ok || copied.Len() > 0 {
+				t.Errorf("a handler got %q and %v", &copied, err)
+			}
+		}
+		must(s.dialer(bobKey).Open(t.Context()))
+		if callerOf(accept(l)) != bobKey.Public() {
+			t.Error("a stream of the removed key was accepted")
+		}
+	})
+}
+
+// resume reports the like when a stranger answers its attempts to come back.
+func TestAnotherKeysRefusalDropsNothing(t *testing.T) {
+	withService(t, func(t *testing.T, s *service) {
+		l, request := s.listen(nil), must(s.dialer(aliceKey).Open(t.Context()))
+		wantErr(t, "a request", errors.Join(write(request, []byte("whole")), request.CloseWrite()), nil)
+		handler := accept(l)
+		time.Sleep(time.Second)
+		handler.Session().disconnect(linkLost(&channel.UntrustedPeerError{Key: bobKey.Public()}))
+		wantData(t, handler, []byte("whole"), nil)
+	})
+}
+
 func TestListenerPassesOnTheErrorsOfItsInner(t *testing.T) {
 	inner := must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
 	l := NewListener(inner, nil)

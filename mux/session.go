@@ -55,6 +55,7 @@ type Session struct {
 	leaving            bool  // we have sent GoAway
 	closed             bool  // by Close or Shutdown
 	lostInShutdown     bool  // the link's loss cut streams that Shutdown was waiting for
+	revoked            bool  // err says that the peer's key is no longer accepted
 	orderly            bool  // conn is to be closed, not reset; set with disconnected
 	err                error // why the session ended
 }
@@ -103,9 +104,9 @@ func (s *Session) Accept() (net.Conn, error) {
 }
 
 // AcceptStream returns the next stream that the peer has opened. Streams that
-// arrived before the link ended, or before Shutdown, are still returned. During
-// a Shutdown it fails only once the streams have ended, since a server such as
-// http.Serve answers that failure with Close.
+// arrived before the link ended, or before Shutdown, are still returned, unless a
+// [channel.PeerList] has removed the peer. During a Shutdown it fails only once the
+// streams have ended, since a server such as http.Serve answers that failure with Close.
 func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -115,7 +116,7 @@ func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 		return nil, err
 	case s.closed:
 		return nil, net.ErrClosed
-	case len(s.backlog) > 0:
+	case len(s.backlog) > 0 && !s.revoked:
 		st := s.backlog[0]
 		s.backlog[0] = nil
 		s.backlog = s.backlog[1:]

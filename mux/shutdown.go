@@ -10,6 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
@@ -158,9 +159,30 @@ func (s *Session) end(err error) {
 
 // disconnect ends the session, and has supervise cut the connection.
 func (s *Session) disconnect(err error) {
+	revoked := s.revokesPeer(err)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.err == nil {
+		s.revoked = revoked
+	}
 	s.stopUsingConn(err, false)
+}
+
+// revokesPeer reports whether err withdraws the trust in the session's own peer. As on
+// a channel, nothing more of what that peer has sent is then read.
+func (s *Session) revokesPeer(err error) bool {
+	untrusted, ok := errors.AsType[*channel.UntrustedPeerError](err)
+	if !ok {
+		return false
+	}
+	state, _ := channel.StateOf(s.conn)
+	return untrusted.Key == state.Peer
+}
+
+func (s *Session) isRevoked() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.revoked
 }
 
 // disconnectInOrder is disconnect for when one end has sent all that it will. The

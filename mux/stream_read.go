@@ -7,7 +7,8 @@ import (
 )
 
 // Read reads what the peer wrote. After all that has arrived, it returns
-// [io.EOF] if the peer finished the stream, and else the reason why not.
+// [io.EOF] if the peer finished the stream, and else the reason why not. Once a
+// [channel.PeerList] has removed the peer, it fails at once.
 func (st *Stream) Read(p []byte) (int, error) {
 	s := st.session
 	s.mu.Lock()
@@ -58,6 +59,8 @@ func (st *Stream) pollData() (ready bool, err error) {
 	switch {
 	case st.unreadable():
 		return true, net.ErrClosed
+	case st.session.revoked && !st.released:
+		return true, st.session.err
 	case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
 		return true, st.broken()
 	case st.readable.Expired():
