@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 var (
@@ -125,4 +127,17 @@ func (l *PeerList) forget(key PublicKey, c *Conn) {
 	if delete(l.conns[key], c); len(l.conns[key]) == 0 {
 		delete(l.conns, key)
 	}
+}
+
+// Unlisted is for the other packages of this module. It returns the error that would
+// have cut c, had c not ended first, if its peer has left the list that let it in.
+func (c *Conn) Unlisted(rawsock.Outermost) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.list != nil {
+		if _, listed := c.list.Name(c.state.Peer); !listed {
+			return removed(c.state.Peer)
+		}
+	}
+	return nil
 }

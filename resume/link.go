@@ -137,15 +137,19 @@ func (c *Conn) lose(l *link, err error) {
 		worked := !c.silent() && !l.peerHearsNothing
 		c.discard(c.detach())
 		if _, removed := errors.AsType[*channel.UntrustedPeerError](err); removed {
-			// A PeerList has removed the key, so no link of this peer's can join. As on
-			// a channel, nothing more of what it has sent is read.
-			c.in.unread.clear()
-			c.in.finished = false
-			c.end(fmt.Errorf("%w (%w)", err, io.ErrUnexpectedEOF))
+			c.endUnlisted(err)
 			return
 		}
 		c.goAway(linkError(err), worked && !isUnreachable(err))
 	}
+}
+
+// endUnlisted ends the session of a key that a PeerList has removed, so that no link
+// can join. As on a channel, nothing more of what it has sent is read.
+func (c *Conn) endUnlisted(err error) {
+	c.in.unread.clear()
+	c.in.finished = false
+	c.end(fmt.Errorf("%w (%w)", err, io.ErrUnexpectedEOF))
 }
 
 // loseAfterReading is lose for a failed write. The peer may have closed the link

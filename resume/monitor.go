@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 const (
@@ -131,6 +133,12 @@ func (c *Conn) expiryError() error {
 // is probably dead, and must first prove that it is not.
 func (c *Conn) beat(slept bool) {
 	l := c.link
+	if l == nil { // else the list cuts the link
+		if err := c.latest.Unlisted(rawsock.Outermost{Conn: c.latest}); err != nil {
+			c.endUnlisted(err)
+			return
+		}
+	}
 	c.quiet += c.terms.heartbeat
 	if l != nil {
 		l.sendAck()

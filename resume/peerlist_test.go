@@ -44,3 +44,22 @@ func TestRemovingAKeyEndsItsSessionAtOnce(t *testing.T) {
 		<-server.(*Conn).Done()
 	})
 }
+
+func TestRemovedKeyLosesASessionThatHasNoLink(t *testing.T) {
+	simulate(t, wan, Config{}, func(w *world) {
+		var peers channel.PeerList
+		peers.Add(clientKey.Public(), "client")
+		w.inner = testnet.Listen(wan)
+		w.ln = NewListener(channel.NewListener(w.inner, &channel.Config{Key: serverKey, PeerList: &peers}), nil)
+		client, server := w.connect()
+		wantErr(w.T, "Write", write(client, []byte("unread")), nil)
+		time.Sleep(time.Second)
+		w.blackout(true)
+		time.Sleep(time.Minute)
+		peers.Remove(clientKey.Public())
+		w.takes(0, time.Second, "ending", func() { <-server.Done() })
+		if _, ok := errors.AsType[*channel.UntrustedPeerError](readByte(server)); !ok {
+			w.Errorf("the server read %v", readByte(server))
+		}
+	})
+}
