@@ -18,7 +18,7 @@ import (
 
 func TestRejectedProxyPasswordWaitsForMinutesOrAReload(t *testing.T) {
 	for scheme, reject := range map[string]func(*rig, net.Conn){
-		"http": func(r *rig, conn net.Conn) {
+		"http": func(_ *rig, conn net.Conn) {
 			testnet.Must(http.ReadRequest(bufio.NewReader(conn)))
 			_, _ = fmt.Fprint(conn, "HTTP/1.1 407 No\r\nProxy-Authenticate: Basic realm=\"x\"\r\n\r\n")
 		},
