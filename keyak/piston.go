@@ -69,8 +69,11 @@ func (p piston) inject(x []byte, omega int) {
 			n += whole
 			continue
 		}
-		state[0] ^= x[n]
-		n++
+		part := x[n:min(len(x), n+word-(omega+n)&(word-1))] // up to the end of this word
+		for i, b := range part {
+			state[i] ^= b
+		}
+		n += len(part)
 	}
 }
 
