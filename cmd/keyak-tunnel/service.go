@@ -40,6 +40,7 @@ type service[C settings] interface {
 // happens where a stop is awaited.
 func runService[C settings, S service[C]](files *config.Files, load func() (C, error), start func(C, node.Env) (S, error)) error {
 	signals := catchServiceSignals()
+	tuneGC()
 	var cfg C
 	var s S
 	var log logger
