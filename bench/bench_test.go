@@ -1,7 +1,9 @@
 package main
 
 import (
+	"encoding/xml"
 	"math"
+	"os"
 	"regexp"
 	"strings"
 	"testing"
@@ -83,5 +85,29 @@ func TestReceivedRate(t *testing.T) {
 	}
 	if _, err := receivedRate(`{"end":{},"error":"the server is busy"}`); err == nil || !strings.Contains(err.Error(), "busy") {
 		t.Error(err)
+	}
+}
+
+func TestTheChartShowsThePagesFigures(t *testing.T) {
+	var drawn strings.Builder
+	if err := printChart(&drawn, "../docs/performance.md"); err != nil {
+		t.Fatal(err)
+	}
+	if err := xml.Unmarshal([]byte(drawn.String()), new(struct{})); err != nil {
+		t.Error(err)
+	}
+	saved, err := os.ReadFile("../docs/speed.svg")
+	if err != nil || strings.ReplaceAll(string(saved), "\r", "") != drawn.String() {
+		t.Errorf("run: go run ./bench -chart docs/performance.md > docs/speed.svg (%v)", err)
+	}
+}
+
+func TestFindRowKeepsToItsSection(t *testing.T) {
+	const page = "\n## A\n| x | 1 ms | p | 2 ms | **2.00×** (1–3) |\n| y | | p | | not run: no |\n\n## B\n| y | 3 ms | p | 1 ms | **0.33×** (0–1) |\n"
+	if got, err := findRow(page, "B", chartBar{row: "y", peer: "p"}); got != (printedRow{"3 ms", "1 ms", 0.33}) || err != nil {
+		t.Errorf("%+v, %v", got, err)
+	}
+	if got, err := findRow(page, "A", chartBar{row: "y", peer: "p"}); err == nil {
+		t.Errorf("a row that did not run gave %+v", got)
 	}
 }

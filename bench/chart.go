@@ -39,6 +39,7 @@ var chartGroups = []chartGroup{
 		{"Cipher, against AES-128-GCM", "Ocean wrap, 64 KiB", gcmName},
 	}},
 	{"On loopback, with AVX-512 (Zen 5)", avx512Section, []chartBar{
+		{"Tunnel, bulk data, against ssh -L", "Tunnel, iperf3", sshName},
 		{"Connection, bulk data, against crypto/tls", "`channel`, 128 KiB writes", tlsName},
 		{"Connection, round trip, against crypto/tls", "`channel`, 64-byte round trip", tlsName},
 		{"Cipher, against AES-128-GCM", "Lunar wrap, 64 KiB", gcmName},
@@ -64,7 +65,7 @@ func findRow(page, section string, b chartBar) (printedRow, error) {
 
 // The chart's geometry, in pixels.
 const (
-	chartWidth  = 820
+	chartWidth  = 840
 	margin      = 16
 	barsLeft    = 300
 	peerLength  = 110 // of a bar whose ratio is 1
@@ -109,7 +110,7 @@ func printChart(w io.Writer, path string) error {
 			}
 			x := barsLeft + min(max(length, peerLength), longestBar) + 6
 			text(x, y, strong, label)
-			text(x+44, y, faint, r.ours+" to "+r.theirs)
+			text(x+44, y, faint, r.ours+" vs "+r.theirs)
 		}
 		body = fmt.Appendf(body, "<path d=\"M%d %dV%d\" stroke=\"#1f2328\"/>\n", barsLeft+peerLength, top, y+8)
 	}

@@ -6,9 +6,12 @@ import (
 	"github.com/keyaknet/keyaknet/internal/testkit/wan"
 )
 
-// A trial on a distant link lets TCP settle, and then measures, each for so many
-// of a quick row's turns.
-const distantTurns = 12
+// A trial on a distant link lets TCP settle, and then measures. These count in a
+// quick row's turns.
+const (
+	settleTurns  = 10 // twice that for downloads alone, whose windows have further to grow
+	measureTurns = 10
+)
 
 const ownTCPName = "own TCP"
 
@@ -35,9 +38,21 @@ func distantRows() []row {
 		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, ownTCPName, ownTCP),
 		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, sshName, startSSH),
 		compare("One download, 1 Gbit/s, 100 ms", megabitsPerSecond, long, downloads(1), oneLink, ownTCPName, ownTCP),
+		compare("One download, 1 Gbit/s, 100 ms, `tcp_wmem` raised", megabitsPerSecond, largeSendBuffer(long), downloads(1), oneLink, ownTCPName, ownTCP),
 		compare("Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", megabitsPerSecond, longer, downloads(8), eightLinks, ownTCPName, ownTCP),
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, `links = 8`", megabitsPerSecond, lossy, downloads(8), eightLinks, ownTCPName, ownTCP),
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), oneLink, ownTCPName, ownTCP),
+	}
+}
+
+// largeSendBuffer lets the server's sockets have 32 MiB in flight. lay must be from across.
+func largeSendBuffer(lay topology) topology {
+	return func(e *env) (*route, error) {
+		r, err := lay(e)
+		if err != nil {
+			return nil, err
+		}
+		return r, r.server.(*wan.Host).Sysctl("ipv4/tcp_wmem", "4096 16384 33554432")
 	}
 }
 
@@ -55,8 +70,7 @@ func ownTCP(r *route) error {
 func downloads(n int) func(*route) (trial, error) {
 	return func(r *route) (trial, error) {
 		return func(length time.Duration) (float64, error) {
-			period := distantTurns * length
-			return r.download(n, period, func() error { time.Sleep(period); return nil })
+			return r.download(n, 2*settleTurns*length, func() error { time.Sleep(measureTurns * length); return nil })
 		}, nil
 	}
 }
@@ -69,8 +83,8 @@ func (r *route) echoAndDownload(length time.Duration) (echo, rate float64, err e
 		return 0, 0, err
 	}
 	defer conn.Close()
-	rate, err = r.download(1, distantTurns*length, func() error {
-		times, err := timesOf(distantTurns*length, pause, func() error { return roundTrip(conn) })
+	rate, err = r.download(1, settleTurns*length, func() error {
+		times, err := timesOf(measureTurns*length, pause, func() error { return roundTrip(conn) })
 		echo = median(times)
 		return err
 	})

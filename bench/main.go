@@ -35,7 +35,7 @@ func main() {
 		return err
 	})
 	flag.IntVar(&opts.rounds, "rounds", 9, "how often to alternate between keyaknet and the peer; slow rows take a third")
-	flag.DurationVar(&opts.length, "time", 250*time.Millisecond, "the length of one measurement; slow rows take multiples, and iperf3 whole seconds")
+	flag.DurationVar(&opts.length, "time", 200*time.Millisecond, "the length of one measurement; slow rows take multiples, and iperf3 whole seconds")
 	flag.StringVar(&opts.tunnel, "tunnel", "", "measure the keyak-tunnel in `file`, and not that of this checkout")
 	flag.StringVar(&opts.profile, "cpuprofile", "", "write a profile to `file`, and leave the peers out")
 	list := flag.Bool("list", false, "name the rows, and measure nothing")

@@ -12,16 +12,13 @@ import (
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
-const (
-	manyConnections = 4000
-	burstSize       = 96 << 10
-)
+const burstSize = 96 << 10
 
-// residentMemory gives the KiB by which each of many connections raises the peak
+// residentMemory gives the KiB by which each of n connections raises the peak
 // resident memory of a tunnel's process, at the end where that is more. Each
 // connection makes two round trips, and then all echo size bytes at once. A peak
 // cannot be undone, so each trial starts a tunnel of its own.
-func residentMemory(start forwarder, size int) contender {
+func residentMemory(start forwarder, n, size int) contender {
 	measure := func(outer *env) (float64, error) {
 		e := &env{tunnel: outer.tunnel}
 		defer e.close()
@@ -33,7 +30,7 @@ func residentMemory(start forwarder, size int) contender {
 		if err != nil {
 			return 0, err
 		}
-		conns, err := r.connectMany(manyConnections)
+		conns, err := r.connectMany(n)
 		if err == nil && size > 0 {
 			err = echoAtOnce(conns, size)
 		}
@@ -45,7 +42,7 @@ func residentMemory(start forwarder, size int) contender {
 		for i := range after {
 			growth = max(growth, after[i]-min(before[i], after[i]))
 		}
-		return float64(growth) / 1024 / manyConnections, err
+		return float64(growth) / 1024 / float64(n), err
 	}
 	return func(e *env) (trial, error) {
 		return func(time.Duration) (float64, error) { return measure(e) }, nil

@@ -24,8 +24,8 @@ func tunnelRows() []row {
 	trips := func(start forwarder) contender { return visiting(onLoopback, start, visitorTrips) }
 	visits := func(start forwarder) contender { return visiting(onLoopback, start, shortVisits) }
 	memory := func(name string, size int) row {
-		return row{name: "Tunnel, memory for each of 4,000 connections, " + name, peer: "stunnel", unit: kibibytes, slow: true,
-			ours: residentMemory(ours, size), theirs: residentMemory(startStunnel, size)}
+		return row{name: "Tunnel, memory for each of 4,000 connections, " + name, peer: "stunnel, with 400", unit: kibibytes, slow: true,
+			ours: residentMemory(ours, 4000, size), theirs: residentMemory(startStunnel, 400, size)} // each of its is a handshake
 	}
 	return []row{
 		{name: bulk, peer: sshName, unit: megabytesPerSecond, ours: iperf(ours), theirs: iperf(startSSH)},
@@ -34,8 +34,8 @@ func tunnelRows() []row {
 		{name: short, peer: sshName, unit: perSecond, ours: visits(ours), theirs: visits(startSSH)},
 		{name: bulk, peer: noResume, unit: megabytesPerSecond, ours: iperf(ours), theirs: iperf(withoutResume)},
 		{name: trip, peer: noResume, unit: microseconds, ours: trips(ours), theirs: trips(withoutResume)},
-		{name: bulk + ", over `ws://`", peer: overTCP, unit: megabytesPerSecond, ours: iperf(keyakOverWebSocket("ws")), theirs: iperf(ours)},
-		{name: bulk + ", over `wss://`", peer: overTCP, unit: megabytesPerSecond, ours: iperf(keyakOverWebSocket("wss")), theirs: iperf(ours)},
+		{name: bulk + ", over `ws://`", peer: overTCP, unit: megabytesPerSecond, slow: true, ours: iperf(keyakOverWebSocket("ws")), theirs: iperf(ours)},
+		{name: bulk + ", over `wss://`", peer: overTCP, unit: megabytesPerSecond, slow: true, ours: iperf(keyakOverWebSocket("wss")), theirs: iperf(ours)},
 		memory("idle", 0),
 		memory("all echoing 96 KiB", burstSize),
 	}
