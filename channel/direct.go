@@ -17,7 +17,7 @@ func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
 	if outermost.Conn != c || send == nil {
 		return nil
 	}
-	return func(header, body []byte) rawsock.Outcome { return c.writeNow(send, header, body) }
+	return func(header, body []byte, _ rawsock.Loan) rawsock.Outcome { return c.writeNow(send, header, body) }
 }
 
 // writeNow is a [rawsock.DirectWriter], given a send that never waits.

@@ -15,7 +15,7 @@ func TestDirectWriterNeverWaitsAndKeepsOrder(t *testing.T) {
 	offer, frame := rawsock.DirectWriterOf(client), testnet.Data(1, 256<<10)
 	wantDeclined := func(when string) {
 		t.Helper()
-		if offer([]byte("x"), []byte("y")) != rawsock.Declined {
+		if offer([]byte("x"), []byte("y"), nil) != rawsock.Declined {
 			t.Fatalf("a frame was taken %s", when)
 		}
 	}
@@ -24,7 +24,7 @@ func TestDirectWriterNeverWaitsAndKeepsOrder(t *testing.T) {
 
 	var taken []byte
 	for outcome := rawsock.Sent; outcome == rawsock.Sent && len(taken) < 1<<30; {
-		outcome = offer(frame[:12], frame[12:]) // nobody reads yet
+		outcome = offer(frame[:12], frame[12:], nil) // nobody reads yet
 		taken = append(taken, frame...)
 	}
 	wantDeclined("while another was held")

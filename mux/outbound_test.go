@@ -56,7 +56,7 @@ func TestALimitThatFallsDuringADirectSendStallsNobody(t *testing.T) {
 		sparse, sparsePeer := p.open()
 		transfer(t, bulk, bulkPeer, 4<<20)
 		synctest.Wait()
-		p.client.direct = func(_, _ []byte) rawsock.Outcome {
+		p.client.direct = func(_, _ []byte, _ rawsock.Loan) rawsock.Outcome {
 			transfer(t, sparse, sparsePeer, 10)
 			synctest.Wait()
 			p.client.direct = nil
@@ -81,7 +81,7 @@ func TestADeclinedDirectSendNoticesWhatHappenedMeanwhile(t *testing.T) {
 			st, _ := p.open()
 			other, _ := p.open()
 			synctest.Wait()
-			p.client.direct = func(_, _ []byte) rawsock.Outcome {
+			p.client.direct = func(_, _ []byte, _ rawsock.Loan) rawsock.Outcome {
 				p.wire.Freeze(true)
 				flood(other)
 				synctest.Wait()

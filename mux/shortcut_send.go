@@ -24,7 +24,11 @@ func (st *Stream) ReadFrom(r io.Reader) (int64, error) {
 // A directWriter is a stream as ReadFrom writes to it.
 type directWriter struct{ stream *Stream }
 
-func (w directWriter) Write(p []byte) (int, error) { return w.stream.writeAll(p, true) }
+func (w directWriter) Write(p []byte) (int, error) { return w.stream.writeAll(p, true, nil) }
+
+func (w directWriter) WriteShared(buf *bufpool.Buffer, n int) (int, error) {
+	return w.stream.writeAll(buf.B[:n], true, buf)
+}
 
 // An exchange follows the stream that sent data last. If the only data since has
 // come on that stream, its next small write has nothing to be batched with.
@@ -42,7 +46,7 @@ func (d *exchange) gotData(stream uint32) {
 // sendDirect sends the start of p by the shortcut, if it can, and returns how much.
 // A small write is left for a batch, unless it continues an exchange, and so is a
 // large one on a slow link. The session's lock is held, but released meanwhile.
-func (st *Stream) sendDirect(p []byte) int {
+func (st *Stream) sendDirect(p []byte, loan rawsock.Loan) int {
 	s := st.session
 	o := &s.out
 	size := int(min(int64(len(p)), st.credit, int64(o.limit)))
@@ -57,7 +61,7 @@ func (st *Stream) sendDirect(p []byte) int {
 	head := header{kind: typeData, stream: st.id, length: uint32(size)}.appendTo(o.scratch[:0])
 	link := o.link
 	s.mu.Unlock()
-	outcome := s.direct(head, p[:size])
+	outcome := s.direct(head, p[:size], loan)
 	if !sparse {
 		link = s.sendQueue.Advise()
 	}

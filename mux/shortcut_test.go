@@ -64,11 +64,11 @@ func (d dawdler) Read(p []byte) (int, error) {
 // declineSome makes a rare race common: the connection is busy when sendDirect asks.
 func declineSome(s *Session) {
 	write, calls := s.direct, 0
-	s.direct = func(header, body []byte) rawsock.Outcome {
+	s.direct = func(header, body []byte, loan rawsock.Loan) rawsock.Outcome {
 		if calls++; calls%5 == 0 {
 			return rawsock.Declined
 		}
-		return write(header, body)
+		return write(header, body, loan)
 	}
 }
 

@@ -1,13 +1,18 @@
 package mux
 
-import "os"
+import (
+	"os"
+
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+)
 
 // Write queues p for sending, as fast as the peer reads and the link carries.
 // Concurrent Writes do not interleave. After a timeout, the first n bytes are
 // on their way, and writing p[n:] continues the stream exactly.
-func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false) }
+func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false, nil) }
 
-func (st *Stream) writeAll(p []byte, direct bool) (n int, err error) {
+// writeAll takes the shortcut only with direct. loan is nil, or the buffer in which p lies.
+func (st *Stream) writeAll(p []byte, direct bool, loan rawsock.Loan) (n int, err error) {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	defer st.session.rations.giveBack(st)
@@ -16,7 +21,7 @@ func (st *Stream) writeAll(p []byte, direct bool) (n int, err error) {
 	}
 	if err = st.awaitWriters(); err == nil {
 		st.writing = true
-		n, err = st.write(p, direct)
+		n, err = st.write(p, direct, loan)
 		st.writing = false
 		st.writable.Wake()
 		st.releaseIfOver()
@@ -48,7 +53,7 @@ func (st *Stream) awaitWriters() error {
 	}
 }
 
-func (st *Stream) write(p []byte, direct bool) (n int, err error) {
+func (st *Stream) write(p []byte, direct bool, loan rawsock.Loan) (n int, err error) {
 	s := st.session
 	defer s.out.withdraw(st)
 	for n < len(p) {
@@ -56,7 +61,7 @@ func (st *Stream) write(p []byte, direct bool) (n int, err error) {
 			return n, err
 		}
 		if direct {
-			if size := st.sendDirect(p[n:]); size > 0 {
+			if size := st.sendDirect(p[n:], loan); size > 0 {
 				n += size
 				st.sent.Add(uint64(size))
 				continue

@@ -104,13 +104,13 @@ func TestWriteBehindADirectWriteNeedsNoAck(t *testing.T) {
 		time.Sleep(500 * time.Millisecond) // between two heartbeats
 		client.mu.Lock()
 		l := client.link
-		l.direct = func(header, body []byte) rawsock.Outcome {
+		l.direct = func(header, body []byte, loan rawsock.Loan) rawsock.Outcome {
 			time.Sleep(time.Millisecond)
 			must(l.conn.Write(slices.Concat(header, body)))
 			return rawsock.Sent
 		}
 		client.mu.Unlock()
-		go rawsock.DirectWriterOf(client)(nil, make([]byte, linkedBacklog))
+		go rawsock.DirectWriterOf(client)(nil, make([]byte, linkedBacklog), nil)
 		synctest.Wait()
 		w.takes(0, 2*time.Millisecond, "Write", func() { wantErr(w.T, "Write", write(client, []byte{1}), nil) })
 	})

@@ -1,26 +1,57 @@
 package resume
 
-import "github.com/keyaknet/keyaknet/internal/bufpool"
+import (
+	"bytes"
+	"slices"
 
-const largestChunk = 64 << 10
+	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
+)
 
-// A queue holds bytes in borrowed chunks, and none while it is empty. Every chunk
-// but the first and the last is at least half full.
+const (
+	largestChunk = 64 << 10
+
+	// Data of leastShared bytes or more stays in its writer's buffer if it fills a
+	// quarter of that, until a queue holds mostShared.
+	leastShared = 32 << 10
+	mostShared  = 8 << 20
+)
+
+// A queue holds bytes in borrowed chunks, and none while it is empty. Past
+// mostShared bytes, every new chunk but the last is at least half full.
 type queue struct {
 	chunks []chunk
 	size   int
+	copied int // bytes since the last shared chunk; new chunks grow with it
 }
 
 type chunk struct {
-	data     []byte // lies in borrowed; its capacity is room to append
-	borrowed *bufpool.Buffer
+	data     []byte       // its capacity is room to append
+	borrowed rawsock.Loan // where data lies, unless it is nil
+}
+
+// appendFrame appends head and body. It saves the copy of a large body by taking a
+// share of loan, the buffer in which that lies, if there is one.
+func (q *queue) appendFrame(head, body []byte, loan rawsock.Loan) {
+	if loan == nil || len(body) < max(leastShared, loan.Size()/4) || q.size >= mostShared {
+		q.append(head)
+		q.append(body)
+		return
+	}
+	if len(head) > 0 {
+		q.chunks = append(q.chunks, chunk{data: bytes.Clone(head)})
+	}
+	loan.Share()
+	q.chunks = append(q.chunks, chunk{slices.Clip(body), loan})
+	q.size, q.copied = q.size+len(head)+len(body), 0
 }
 
 func (q *queue) append(p []byte) {
 	q.size += len(p)
+	q.copied = min(q.copied+len(p), q.size)
 	for len(p) > 0 {
 		if q.room() == 0 {
-			borrowed := bufpool.Get(min(q.size, largestChunk))
+			borrowed := bufpool.Get(min(q.copied, largestChunk))
 			q.chunks = append(q.chunks, chunk{borrowed.B[:0], borrowed})
 		}
 		last, n := &q.chunks[len(q.chunks)-1], min(len(p), q.room())
@@ -72,7 +103,9 @@ func (q *queue) discard(n int) {
 			return
 		}
 		n -= len(first.data)
-		first.borrowed.Release()
+		if first.borrowed != nil {
+			first.borrowed.Release()
+		}
 		*first, q.chunks = chunk{}, q.chunks[1:]
 	}
 	if q.size == 0 {

@@ -80,7 +80,7 @@ func (c *Conn) write(p []byte) (n int, err error) {
 		case len(piece) == 0:
 			c.out.ready.Wait()
 		case c.canWriteNow(len(piece)):
-			c.writeNow(nil, piece)
+			c.writeNow(nil, piece, nil)
 		default:
 			c.out.keep(piece)
 			if c.link != nil {
@@ -144,13 +144,13 @@ func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
 	if outermost.Conn != c {
 		return nil
 	}
-	return func(header, body []byte) rawsock.Outcome {
+	return func(header, body []byte, loan rawsock.Loan) rawsock.Outcome {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if c.cannotWrite() != nil || c.out.writing || len(header) > maxBody/2 || !c.canWriteNow(len(header)+len(body)) {
 			return rawsock.Declined
 		}
-		return c.writeNow(header, body)
+		return c.writeNow(header, body, loan)
 	}
 }
 
@@ -163,14 +163,14 @@ func (c *Conn) canWriteNow(n int) bool {
 
 // writeNow sends data from the caller's goroutine, which saves a copy and waking
 // sendLoop. It never waits. c.mu is held, but released meanwhile.
-func (c *Conn) writeNow(prefix, body []byte) rawsock.Outcome {
+func (c *Conn) writeNow(prefix, body []byte, loan rawsock.Loan) rawsock.Outcome {
 	l, n := c.link, len(prefix)+len(body)
-	c.out.keep(prefix)
-	c.out.keep(body)
+	c.out.unconfirmed.appendFrame(prefix, body, loan)
+	c.out.written += uint64(n)
 	head := append(c.appendDataHeader(l, c.appendAck(l, l.scratch[:0]), n), prefix...)
 	l.writing = true
 	c.mu.Unlock()
-	outcome := l.direct(head, body)
+	outcome := l.direct(head, body, nil)
 	c.mu.Lock()
 	l.writing = false
 	switch outcome {

@@ -2,7 +2,10 @@
 // idle ones hold none.
 package bufpool
 
-import "sync"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // sizes are the capacities on loan. Each is a power of two and some slack,
 // because a round amount of data travels with headers and tags.
@@ -12,8 +15,9 @@ var pools [len(sizes)]sync.Pool
 
 // A Buffer is on loan from Get until Release. It arrives with stale content.
 type Buffer struct {
-	B     []byte // do not reassign
-	class int
+	B      []byte // do not reassign
+	class  int
+	shares atomic.Int32 // holders beside the first
 }
 
 // Get returns a buffer of at least n bytes. n is at most 272 KiB.
@@ -28,9 +32,18 @@ func Get(n int) *Buffer {
 	return &Buffer{B: make([]byte, sizes[class]), class: class}
 }
 
-// Release returns b, which may be nil, to the pool.
+// Share adds a holder, who calls Release too. From then on nobody may write to b.
+func (b *Buffer) Share() { b.shares.Add(1) }
+
+// Size returns the memory that holding b costs.
+func (b *Buffer) Size() int { return len(b.B) }
+
+// Release gives up b, which may be nil. Its last holder returns it to the pool.
 func (b *Buffer) Release() {
-	if b != nil {
+	switch {
+	case b == nil:
+	case b.shares.Load() == 0 || b.shares.Add(-1) < 0:
+		b.shares.Store(0)
 		pools[b.class].Put(b)
 	}
 }

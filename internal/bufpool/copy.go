@@ -32,6 +32,12 @@ type Rationer interface {
 	ReturnRation()
 }
 
+// A Sharer is a destination that may keep a share of the buffer, in place of a copy.
+type Sharer interface {
+	// WriteShared is Write for the first n bytes of buf.
+	WriteShared(buf *Buffer, n int) (int, error)
+}
+
 type unrationed struct{}
 
 func (unrationed) Ration() int   { return bulkSize }
@@ -40,7 +46,7 @@ func (unrationed) ReturnRation() {}
 
 // Copy is io.Copy for a source that may fall silent for long, and so must not
 // wait with a large buffer. It calls no ReadFrom or WriteTo, so those can be
-// built on it. dst may be a [Rationer].
+// built on it. dst may be a [Rationer] and a [Sharer].
 func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
 	next := fromReader(src)
 	if socket := rawsock.From(src); socket != nil {
@@ -51,10 +57,14 @@ func Copy(dst io.Writer, src io.Reader) (written int64, err error) {
 		defer rationer.ReturnRation()
 		next = (&socketSource{socket: socket, rationer: rationer, size: burstSize}).next
 	}
+	write := func(buf *Buffer, n int) (int, error) { return WriteAll(dst, buf.B[:n]) }
+	if sharer, ok := dst.(Sharer); ok {
+		write = sharer.WriteShared
+	}
 	for {
 		buf, n, readErr := next()
 		if n > 0 {
-			n, err = WriteAll(dst, buf.B[:n])
+			n, err = write(buf, n)
 			written += int64(n)
 		}
 		buf.Release()

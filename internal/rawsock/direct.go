@@ -4,8 +4,16 @@ import "net"
 
 // A DirectWriter offers a frame, a short header and a body of at most 256 KiB, to
 // a connection that ends in a bare socket. It takes all of the frame or none,
-// and never waits.
-type DirectWriter func(header, body []byte) Outcome
+// and never waits. loan is nil, or the buffer in which body lies.
+type DirectWriter func(header, body []byte, loan Loan) Outcome
+
+// A Loan is a buffer that its holder will not write to again. A layer that must
+// keep its bytes can take a share of it, and release that later.
+type Loan interface {
+	Share()
+	Release()
+	Size() int
+}
 
 // An Outcome says what became of a frame.
 type Outcome uint8
