@@ -104,7 +104,7 @@ func TestWriteBehindADirectWriteNeedsNoAck(t *testing.T) {
 		time.Sleep(500 * time.Millisecond) // between two heartbeats
 		client.mu.Lock()
 		l := client.link
-		l.direct = func(header, body []byte, loan rawsock.Loan) rawsock.Outcome {
+		l.direct = func(header, body []byte, _ rawsock.Loan) rawsock.Outcome {
 			time.Sleep(time.Millisecond)
 			must(l.conn.Write(slices.Concat(header, body)))
 			return rawsock.Sent
