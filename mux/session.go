@@ -95,13 +95,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 }
 
 // Accept is AcceptStream for [net.Listener]. The connection is a [*Stream].
-func (s *Session) Accept() (net.Conn, error) {
-	st, err := s.AcceptStream(context.Background())
-	if err != nil {
-		return nil, err
-	}
-	return st, nil
-}
+func (s *Session) Accept() (net.Conn, error) { return asConn(s.AcceptStream(context.Background())) }
 
 // AcceptStream returns the next stream that the peer has opened. Streams that
 // arrived before the link ended, or before Shutdown, are still returned, unless a

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/timing"
 )
@@ -52,9 +53,6 @@ const (
 
 const writeErrorGrace = 100 * time.Millisecond
 
-// longAgo is a deadline that interrupts a blocked call.
-var longAgo = time.Unix(1, 0)
-
 func (l *link) setReadDeadline(t time.Time) {
 	if !t.Equal(l.readDeadline) {
 		l.readDeadline = t
@@ -65,7 +63,7 @@ func (l *link) setReadDeadline(t time.Time) {
 // interruptCaller gets Conn.Read out of the link, to look at the session again.
 func (l *link) interruptCaller() {
 	if l.reader == readByCaller {
-		l.setReadDeadline(longAgo)
+		l.setReadDeadline(netconn.LongAgo)
 	}
 }
 

@@ -98,12 +98,7 @@ connect again unless it is removed from the settings.
 At a server, PEER is a peer's name or public key. At a client, it is a server's
 address, as status shows it.`,
 		Example: "  keyak-tunnel drop --config /etc/keyak-tunnel/server.toml laptop",
-		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) != 1 {
-				return usage(cmd, errors.New("want one PEER"))
-			}
-			return nil
-		},
+		Args:    oneArg("PEER"),
 	}
 	return controlCommand(cmd, func(c control.Client, peer string) error {
 		links, err := c.Drop(cmd.Context(), peer)

@@ -19,7 +19,7 @@ func keygenCommand() *cobra.Command {
 An existing file is never overwritten. The file stays on this host; the public key
 goes to the other end.`,
 		Example: "  keyak-tunnel keygen client.key > client.pub",
-		Args:    oneFile,
+		Args:    oneArg("FILE"),
 		RunE: func(_ *cobra.Command, args []string) error {
 			key, err := channel.GenerateKey()
 			if err == nil {
@@ -41,7 +41,7 @@ func pubkeyCommand() *cobra.Command {
 		Use: "pubkey FILE", Short: "Print the public key of a private key",
 		Long:    `Print the public key of the private key in FILE, which may come from keygen,` + "\n" + `"openssl genpkey -algorithm X25519" or "wg genkey".`,
 		Example: "  keyak-tunnel pubkey server.key",
-		Args:    oneFile,
+		Args:    oneArg("FILE"),
 		RunE: func(_ *cobra.Command, args []string) error {
 			key, warnings, err := config.LoadKey(args[0])
 			if err != nil {

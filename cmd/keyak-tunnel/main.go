@@ -132,9 +132,12 @@ func noArgs(cmd *cobra.Command, args []string) error {
 	return usage(cmd, errors.New("there is an argument without a flag; name a config file with --config, and repeat a flag to give it several values"))
 }
 
-func oneFile(cmd *cobra.Command, args []string) error {
-	if len(args) != 1 {
-		return usage(cmd, errors.New("want one FILE"))
+// oneArg accepts exactly one argument, which the help calls name.
+func oneArg(name string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != 1 {
+			return usage(cmd, errors.New("want one "+name))
+		}
+		return nil
 	}
-	return nil
 }

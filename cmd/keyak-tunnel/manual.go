@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -22,12 +21,7 @@ func manualCommand() *cobra.Command {
 		Long: `Write a manual page for each command into DIR, in place of any that is there. The
 pages are dated by SOURCE_DATE_EPOCH, if that is set.`,
 		Example: "  keyak-tunnel manual ~/.local/share/man/man1",
-		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) != 1 {
-				return usage(cmd, errors.New("want one DIR"))
-			}
-			return nil
-		},
+		Args:    oneArg("DIR"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			date := time.Now()
 			if epoch, err := strconv.ParseInt(os.Getenv("SOURCE_DATE_EPOCH"), 10, 64); err == nil {

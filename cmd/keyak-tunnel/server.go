@@ -39,7 +39,7 @@ func checkCommand() *cobra.Command {
 			if file != "" {
 				args = append(args, file)
 			}
-			if err := oneFile(cmd, args); err != nil {
+			if err := oneArg("FILE")(cmd, args); err != nil {
 				return err
 			}
 			server, client, err := config.Load(args[0])

@@ -9,12 +9,12 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 
 	"go.uber.org/zap/zapcore"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
+	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
 // An Option is a key of the file, and the flag of the same name.
@@ -204,14 +204,11 @@ var socketMode = quoted(func(text string) (fs.FileMode, error) {
 })
 
 var peerName = quoted(func(text string) (string, error) {
-	if text == "" || len(text) > 64 || looksLikeKey(text) || strings.ContainsFunc(text, unprintable) {
+	if text == "" || len(text) > 64 || looksLikeKey(text) || strings.ContainsFunc(text, textfile.Unprintable) {
 		return "", errors.New("want printable text of 1 to 64 bytes")
 	}
 	return text, nil
 })
-
-// unprintable spares the two joiners, which some scripts and emoji need.
-func unprintable(r rune) bool { return !unicode.IsGraphic(r) && r != '\u200c' && r != '\u200d' }
 
 var rule = quoted(policy.Parse)
 

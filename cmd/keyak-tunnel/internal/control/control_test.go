@@ -18,6 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
+	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -135,7 +136,7 @@ func TestWrongSocketsAreExplained(t *testing.T) {
 			return err
 		})
 		_, err := c.Status(t.Context(), "")
-		if served() != nil || err == nil || !strings.Contains(err.Error(), want) || strings.ContainsFunc(err.Error(), unprintable) {
+		if served() != nil || err == nil || !strings.Contains(err.Error(), want) || strings.ContainsFunc(err.Error(), textfile.Unprintable) {
 			t.Errorf("%q: got %q", answer, err)
 		}
 	}

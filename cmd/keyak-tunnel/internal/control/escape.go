@@ -5,19 +5,16 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf16"
-)
 
-// unprintable reports whether a terminal might act on r. It spares the two
-// joiners, which some scripts and emoji need.
-func unprintable(r rune) bool { return !unicode.IsGraphic(r) && r != '\u200c' && r != '\u200d' }
+	"github.com/keyaknet/keyaknet/internal/textfile"
+)
 
 // escape spells out what is unprintable in text, as Go source would.
 func escape(text string) string {
 	var out strings.Builder
 	for _, r := range text {
-		if unprintable(r) {
+		if textfile.Unprintable(r) {
 			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
 		} else {
 			out.WriteRune(r)
@@ -29,12 +26,12 @@ func escape(text string) string {
 // escapeJSON rewrites compact JSON so that it is safe on a terminal. The encoder
 // leaves DEL, the C1 controls and the marks that reorder text as they are.
 func escapeJSON(text []byte) []byte {
-	if !bytes.ContainsFunc(text, unprintable) {
+	if !bytes.ContainsFunc(text, textfile.Unprintable) {
 		return text
 	}
 	var out []byte
 	for _, r := range string(text) {
-		if !unprintable(r) {
+		if !textfile.Unprintable(r) {
 			out = append(out, string(r)...)
 			continue
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/rivo/uniseg"
 
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
+	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
 func sample() *Status {
@@ -96,12 +97,12 @@ func FuzzTextStaysText(f *testing.F) {
 		s := withText(text)
 		summary := s.Summary()
 		if strings.Count(summary, "\n") != strings.Count(withText("a").Summary(), "\n") || !utf8.ValidString(summary) ||
-			strings.ContainsFunc(strings.ReplaceAll(summary, "\n", ""), unprintable) {
+			strings.ContainsFunc(strings.ReplaceAll(summary, "\n", ""), textfile.Unprintable) {
 			t.Errorf("got %q", summary)
 		}
 		var back Status
 		encoded := escapeJSON(testnet.Must(json.Marshal(s)))
-		if err := json.Unmarshal(encoded, &back); err != nil || back.Version != string([]rune(text)) || strings.ContainsFunc(string(encoded), unprintable) {
+		if err := json.Unmarshal(encoded, &back); err != nil || back.Version != string([]rune(text)) || strings.ContainsFunc(string(encoded), textfile.Unprintable) {
 			t.Errorf("got %q, %v", encoded, err)
 		}
 	})

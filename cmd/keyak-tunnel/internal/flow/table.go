@@ -23,7 +23,7 @@ type Table struct {
 }
 
 // EvictIdlest ends the flow that has been idle for longest, and reports whether
-// there was one. That flow's Release has returned by then.
+// there was one. That flow's place is free by then.
 func (t *Table) EvictIdlest() bool {
 	t.mu.Lock()
 	idlest := t.flows.Front()
