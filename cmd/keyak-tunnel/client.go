@@ -9,11 +9,12 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
@@ -92,8 +93,8 @@ func runStdio(cmd *cobra.Command, source *config.Source, spec string) error {
 		}
 		exitBy(sig)
 	}()
-	env := node.Env{Log: newLogger(&cfg.Common).Logger, Version: version()}
-	return client.Stdio(ctx, cfg, env, target, os.Stdin, stdout{os.Stdout})
+	reporter := report.New(newLogger(&cfg.Common).Logger, version())
+	return client.Stdio(ctx, cfg, socket.System{}, reporter, target, os.Stdin, stdout{os.Stdout})
 }
 
 type stdout struct{ *os.File }
@@ -117,7 +118,7 @@ The exit code is 0 only if every server accepts this key.`,
 		printWarnings(cfg.Warnings)
 		var failures []error
 		for _, server := range cfg.Servers {
-			pong, err := client.Ping(cmd.Context(), cfg, node.Env{Version: version()}, server)
+			pong, err := client.Ping(cmd.Context(), cfg, socket.System{}, unlogged(), server)
 			if err != nil {
 				failures = append(failures, err)
 				continue
@@ -129,6 +130,9 @@ The exit code is 0 only if every server accepts this key.`,
 	}
 	return cmd
 }
+
+// unlogged returns a reporter for a command that prints its own results.
+func unlogged() *report.Reporter { return report.New(zap.NewNop(), version()) }
 
 func printPong(p client.Pong) {
 	printRow("server key", "%v", p.Peer)

@@ -19,7 +19,6 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
@@ -86,14 +85,13 @@ func demo(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	env := node.Env{Version: version()}
-	far, err := server.Start(serverCfg, env)
+	far, err := server.Start(serverCfg, socket.System{}, unlogged())
 	if err != nil {
 		return err
 	}
 	defer far.Shutdown()
 	clientCfg.Servers = far.Addrs()
-	near, err := client.Start(clientCfg, node.Env{Version: env.Version, Network: network})
+	near, err := client.Start(clientCfg, network, unlogged())
 	if err != nil {
 		return err
 	}
@@ -103,7 +101,7 @@ func demo(ctx context.Context) error {
 	fmt.Print("A tunnel on this machine, with throw-away keys:\n\n")
 	fmt.Printf("  download --> tunnel client ==encrypted==> tunnel server --> web server\n")
 	fmt.Printf("               %-28v %-17v %v\n\n", forward, clientCfg.Servers[0], ln.Addr())
-	pong, err := client.Ping(ctx, clientCfg, env, clientCfg.Servers[0])
+	pong, err := client.Ping(ctx, clientCfg, socket.System{}, unlogged(), clientCfg.Servers[0])
 	if err != nil {
 		return err
 	}

@@ -9,17 +9,19 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 )
 
 // A reloader reloads a service for a signal, for the control socket, and for a
 // change to its files. One goroutine does it all, since loads must not overlap.
 type reloader[C settings] struct {
 	service[C]
-	load    func() (C, error)
-	log     logger
-	systemd *notifier
-	watcher *config.Watcher
-	polls   *time.Ticker // stopped unless the settings say watch
+	load     func() (C, error)
+	log      logger
+	reporter *report.Reporter
+	systemd  *notifier
+	watcher  *config.Watcher
+	polls    *time.Ticker // stopped unless the settings say watch
 
 	requests chan chan<- reloadResult
 	failure  atomic.Pointer[error] // of the latest reload
@@ -72,14 +74,14 @@ func (r *reloader[C]) apply(cfg C, err error) reloadResult {
 	}
 	if err != nil {
 		r.failure.Store(&err)
-		r.ReloadFailed(err)
+		r.reporter.ReloadFailed(err)
 		return reloadResult{err: err}
 	}
 	r.failure.Store(nil)
 	r.log.adopt(cfg.Shared())
 	r.setWatch(cfg)
 	var warnings []string
-	for _, key := range r.TakeUnapplied() {
+	for _, key := range r.reporter.TakeUnapplied() {
 		warnings = append(warnings, key+" has changed, which needs a restart")
 	}
 	return reloadResult{warnings: append(warnings, cfg.Shared().Warnings...)}

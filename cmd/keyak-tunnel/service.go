@@ -12,7 +12,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
@@ -28,8 +28,6 @@ const startGrace = time.Second
 // A service is a server or a client that is running.
 type service[C settings] interface {
 	Reload(C) error
-	ReloadFailed(error)
-	TakeUnapplied() (keys []string)
 	Status() *control.Status
 	Drop(peer string) (links int, err error)
 	Shutdown()
@@ -38,12 +36,13 @@ type service[C settings] interface {
 // runService starts a service and obeys signals until it has stopped. Loading
 // settings and starting can wait on a pipe, a disk or a resolver, so neither
 // happens where a stop is awaited.
-func runService[C settings, S service[C]](files *config.Files, load func() (C, error), start func(C, node.Env) (S, error)) error {
+func runService[C settings, S service[C]](files *config.Files, load func() (C, error), start func(C, socket.Network, *report.Reporter) (S, error)) error {
 	signals := catchServiceSignals()
 	tuneGC()
 	var cfg C
 	var s S
 	var log logger
+	var reporter *report.Reporter
 	var controlSocket net.Listener
 	started := make(chan error, 1)
 	go func() {
@@ -56,8 +55,10 @@ func runService[C settings, S service[C]](files *config.Files, load func() (C, e
 			return
 		}
 		log = newLogger(cfg.Shared())
+		reporter = report.New(log.Logger, version())
+		reporter.Metrics.CountDroppedLogLines(stderr.Dropped)
 		if controlSocket, err = listenForControl(cfg.Shared().Control); err == nil {
-			s, err = start(cfg, node.Env{Log: log.Logger, Version: version(), DroppedLogLines: stderr.Dropped})
+			s, err = start(cfg, socket.System{}, reporter)
 		}
 		started <- err
 	}()
@@ -84,7 +85,7 @@ func runService[C settings, S service[C]](files *config.Files, load func() (C, e
 
 	systemd := newNotifier(log.Logger)
 	r := &reloader[C]{
-		service: s, load: load, log: log, systemd: systemd,
+		service: s, load: load, log: log, reporter: reporter, systemd: systemd,
 		watcher: config.NewWatcher(files), requests: make(chan chan<- reloadResult),
 	}
 	if controlSocket != nil { // it answers during the drain too

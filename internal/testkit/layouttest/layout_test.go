@@ -28,6 +28,9 @@ var layers = [][]string{
 	{testkit}, // it stands on the product, and the product never imports it
 	{tunnel},
 	{client, server},
+	{tunnel + "/internal/admin"},
+	{tunnel + "/internal/listen"},
+	{tunnel + "/internal/report", tunnel + "/internal/lifecycle"},
 	{tunnel + "/internal"},
 	{"keyakgrpc", "keyakhttp"},
 	{"mux"},
@@ -140,6 +143,8 @@ func TestFaultsAreFound(t *testing.T) {
 		{client, server, "", "not below"},
 		{server + "/sub", client, "", "not below"},
 		{tunnel + "/internal/wire", server, "", "not below"},
+		{tunnel + "/internal/link", tunnel + "/internal/report", "", "not below"},
+		{tunnel + "/internal/report", tunnel + "/internal/lifecycle", "", "not below"},
 		{"examples/chat", testkit + "/testnet", "", "only for tests"},
 		{"internal/kernel", testkit + "/vectors", "", "only for tests"},
 		{"resume", "", "github.com/coder/websocket", "stay light"},

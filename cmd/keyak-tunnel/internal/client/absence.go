@@ -23,11 +23,11 @@ type absence struct {
 }
 
 // reportAbsences has the failed attempts of l logged.
-func (c *Client) reportAbsences(l *dialled) {
+func (k *keeper) reportAbsences(l *clientLink) {
 	l.absence.mu.Lock()
 	defer l.absence.mu.Unlock()
 	l.absence.report = func(err error) {
-		c.failures.Log(c.Log, zap.WarnLevel, "link still away; retrying", zap.Stringer("peer", l.server), zap.Error(err))
+		k.failures.Log(k.reporter.Log, zap.WarnLevel, "link still away; retrying", zap.Stringer("peer", l.server), zap.Error(err))
 	}
 }
 

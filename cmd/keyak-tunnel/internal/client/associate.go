@@ -12,8 +12,8 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socks"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
@@ -28,39 +28,39 @@ func (noData) BytesSent() uint64     { return 0 }
 func (noData) BytesReceived() uint64 { return 0 }
 
 // associate serves SOCKS5's UDP ASSOCIATE, for as long as visitor stays connected.
-func (c *Client) associate(ctx context.Context, record *node.Connection, visitor net.Conn, req socks.Request) {
+func (v *visitors) associate(ctx context.Context, record *report.Connection, visitor net.Conn, req socks.Request) {
 	defer socket.Finish(visitor)
-	conn, err := c.openRelay(visitor, req)
+	conn, err := v.openRelay(visitor, req)
 	if err != nil {
 		record.Fail(ctx, wire.Refuse(wire.Failed, "UDP ASSOCIATE: %v", err))
 		return
 	}
 	socket.KeepAlive(visitor)
 	var relaying sync.WaitGroup
-	relaying.Go(func() { c.relayDatagrams(ctx, conn, record.From.Addr(), req) })
+	relaying.Go(func() { v.relayDatagrams(ctx, conn, record.From.Addr(), req) })
 
 	// Like its flows, an association has nothing that a drain could wait for.
-	for _, end := range []context.Context{ctx, c.Serving} {
+	for _, end := range []context.Context{ctx, v.life.Serving} {
 		defer context.AfterFunc(end, func() { visitor.Close() })()
 	}
 	record.Hold(noData{}, func() { _, err = io.Copy(io.Discard, visitor) })
 	_ = conn.Close()
 	relaying.Wait()
 	result := relay.Result{End: relay.Closed}
-	if err != nil && c.Serving.Err() == nil {
+	if err != nil && v.life.Serving.Err() == nil {
 		result = relay.Failure(ctx, err)
 	}
 	record.Report(zap.InfoLevel, "association", result)
 }
 
 // openRelay listens on the address that visitor has connected to, and answers req.
-func (c *Client) openRelay(visitor net.Conn, req socks.Request) (socket.PacketConn, error) {
+func (v *visitors) openRelay(visitor net.Conn, req socks.Request) (socket.PacketConn, error) {
 	local := socket.AddrPort(visitor.LocalAddr())
 	if !local.IsValid() {
 		_ = req.Reply(visitor, socks.BadCommand)
 		return nil, errors.New("it needs -D on an IP address, not on a Unix socket")
 	}
-	conn, err := c.Network.ListenUDP(endpoint.Addr{Host: local.Addr().String(), UDP: true})
+	conn, err := v.network.ListenUDP(endpoint.Addr{Host: local.Addr().String(), UDP: true})
 	if err != nil {
 		_ = req.Reply(visitor, socks.GeneralFailure)
 		return nil, err
@@ -74,20 +74,20 @@ func (c *Client) openRelay(visitor net.Conn, req socks.Request) (socket.PacketCo
 
 // relayDatagrams gives each of visitor's datagrams to the flow for its target, until
 // conn is closed.
-func (c *Client) relayDatagrams(ctx context.Context, conn socket.PacketConn, visitor netip.Addr, req socks.Request) {
+func (v *visitors) relayDatagrams(ctx context.Context, conn socket.PacketConn, visitor netip.Addr, req socks.Request) {
 	at := socket.AddrPort(conn.Addr())
 	listen := endpoint.Addr{Host: at.Addr().String(), Port: at.Port(), UDP: true}
 	flows := flow.NewVisitors(func(key flow.Key) *flow.Flow {
-		record := c.NewConnection("", endpoint.SOCKS, key.Source)
+		record := v.reporter.NewConnection("", endpoint.SOCKS, key.Source)
 		record.Listen, record.Target = listen, key.Target
-		return c.startFlow(ctx, record, key.Reply(conn, socks.DatagramHeader(key.Target)), func() {})
+		return v.startFlow(ctx, record, key.Reply(conn, socks.DatagramHeader(key.Target)), func() {})
 	})
 	defer flows.Close()
 	for d, err := conn.Receive(); err == nil; d, err = conn.Receive() {
 		if !req.MaySend(visitor, d.Remote) {
-			c.DropDatagram(flow.Denied, d.Remote, listen, errNotTheVisitor)
+			v.reporter.DropDatagram(flow.Denied, d.Remote, listen, errNotTheVisitor)
 		} else if target, data, err := socks.ParseDatagram(d.Data); err != nil {
-			c.DropDatagram(flow.Malformed, d.Remote, listen, err)
+			v.reporter.DropDatagram(flow.Malformed, d.Remote, listen, err)
 		} else {
 			flows.Push(flow.Key{Source: d.Remote, Local: d.Local, Target: target}, data)
 		}

@@ -7,14 +7,15 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
@@ -37,8 +38,8 @@ func (e *LinkError) Error() string {
 	return strings.Join(texts, "; ")
 }
 
-// Is makes the error match [node.ErrNoLink].
-func (*LinkError) Is(target error) bool { return target == node.ErrNoLink }
+// Is makes the error match [link.ErrNoLink].
+func (*LinkError) Is(target error) bool { return target == link.ErrNoLink }
 
 // Keys reports whether a server was reached, and the keys were the trouble.
 func (e *LinkError) Keys() bool {
@@ -47,38 +48,26 @@ func (e *LinkError) Keys() bool {
 
 // A dialler makes links.
 type dialler struct {
-	env    node.Env
-	config func() *config.Client // the one in force, for as long as a link redials
-	group  wire.Group            // tells a server which links are one client's; may be zero
+	network socket.Network
+	log     *zap.Logger
+	version string
+	config  func() *config.Client // the one in force, for as long as a link redials
+	group   wire.Group            // tells a server which links are one client's; may be zero
 }
 
-func newDialler(cfg *config.Client, env node.Env) dialler {
-	return dialler{env: env, config: func() *config.Client { return cfg }}
+func newDialler(config func() *config.Client, network socket.Network, reporter *report.Reporter) dialler {
+	return dialler{network: network, log: reporter.Log, version: reporter.Version, config: config}
 }
 
-// A dialled link is up, and has no owner yet.
-type dialled struct {
-	*link.Link
-	server  endpoint.LinkAddr
-	version string // the server's, if it was asked
-	absence absence
-
-	// listed is the latest config that names server. Later ones' headers are not meant for it.
-	listed atomic.Pointer[config.Client]
-}
-
-// discard cuts the link, and waits for its end.
-func (d *dialled) discard() {
-	d.Reset()
-	d.Wait()
-}
+// fixed stands for settings that no reload changes.
+func fixed(cfg *config.Client) func() *config.Client { return func() *config.Client { return cfg } }
 
 // dialAny returns a link to the first of the servers that gives one.
-func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError) {
+func (d dialler) dialAny(ctx context.Context, greet bool) (*clientLink, *LinkError) {
 	l, errs := socket.Race(ctx, d.config().Servers, serverStagger,
-		func(ctx context.Context, server endpoint.LinkAddr) (*dialled, error) {
+		func(ctx context.Context, server endpoint.LinkAddr) (*clientLink, error) {
 			return d.dialServer(ctx, server, greet)
-		}, (*dialled).discard)
+		}, (*clientLink).discard)
 	if errs != nil {
 		return nil, &LinkError{errs}
 	}
@@ -87,22 +76,22 @@ func (d dialler) dialAny(ctx context.Context, greet bool) (*dialled, *LinkError)
 
 // dialServer makes a link. With greet, it spends a round trip on learning that
 // the server will serve it.
-func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet bool) (*dialled, error) {
+func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet bool) (*clientLink, error) {
 	cfg := d.config()
 	if !slices.Contains(cfg.Servers, server) {
 		return nil, fmt.Errorf("%v: a reload removed it", server)
 	}
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
-	l := &dialled{server: server}
+	l := &clientLink{server: server}
 	l.listed.Store(cfg)
 	conn, err := d.connect(limited, cfg, server, newLinkConfig(cfg))
 	switch {
 	case err != nil:
 	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
-		l.Link, err = d.startResumable(limited, cfg, l, conn)
+		l.link, err = d.startResumable(limited, cfg, l, conn)
 	default:
-		l.Link, err = link.Start(mux.Client, conn, &cfg.Common, d.env.Log)
+		l.link, err = link.Start(mux.Client, conn, &cfg.Common, d.log)
 	}
 	if err == nil && greet {
 		err = d.greet(limited, l)
@@ -128,11 +117,11 @@ func newLinkConfig(cfg *config.Client) channel.Config {
 
 // connect makes a secure connection, with the keys and protocols in secure.
 func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr, secure channel.Config) (*channel.Conn, error) {
-	transport, err := link.DialCarrier(ctx, cfg, d.env.Network, server)
+	transport, err := link.DialCarrier(ctx, cfg, d.network, server)
 	if err != nil {
 		return nil, err
 	}
-	secure.PSK, secure.HandshakeTimeout, secure.Logger = cfg.PSK, cfg.ConnectTimeout, d.env.Log
+	secure.PSK, secure.HandshakeTimeout, secure.Logger = cfg.PSK, cfg.ConnectTimeout, d.log
 	conn := channel.Client(transport, &secure)
 	err = conn.HandshakeContext(ctx)
 	if err == nil && conn.ConnectionState().NegotiatedProtocol == "" {
@@ -145,8 +134,8 @@ func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoin
 	return conn, nil
 }
 
-func (d dialler) greet(ctx context.Context, l *dialled) error {
-	stream, reply, err := request.Send(ctx, l.Link, wire.Message{Type: wire.Hello, Text: d.env.Version, Group: d.group})
+func (d dialler) greet(ctx context.Context, l *clientLink) error {
+	stream, reply, err := request.Send(ctx, l.link, wire.Message{Type: wire.Hello, Text: d.version, Group: d.group})
 	if err != nil {
 		l.discard()
 		return err

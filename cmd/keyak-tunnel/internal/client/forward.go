@@ -6,21 +6,17 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
 	"slices"
+	"sync"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/lifecycle"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/listen"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
-	"github.com/keyaknet/keyaknet/mux"
 )
-
-// maxLinksTried bounds a visitor's wait while links keep failing under it.
-const maxLinksTried = 3
 
 var errForwardRemoved = errors.New("a reload removed the forward")
 
@@ -31,39 +27,100 @@ type forward struct {
 	remove   context.CancelCauseFunc
 	listener *localListener // nil for Reverse
 	id       uint32         // names a reverse forward to the server
-	bound    endpoint.Addr  // the client's lock guards it
-	refusal  error          // why a reverse forward is not open; guarded likewise
+
+	mu      sync.Mutex // guards the rest, which changes only for Reverse
+	bound   endpoint.Addr
+	refusal error
 }
 
-// setForwards changes nothing unless it succeeds. binds comes from resolveBinds.
-// c.mu is held.
-func (c *Client) setForwards(specs []endpoint.Forward, binds map[endpoint.Addr]endpoint.Addr, mode fs.FileMode) error {
+// state returns where f listens. For a reverse forward that is not open, it returns
+// zero, and why if that is known.
+func (f *forward) state() (bound endpoint.Addr, refusal error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.bound, f.refusal
+}
+
+func (f *forward) setState(bound endpoint.Addr, refusal error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.bound, f.refusal = bound, refusal
+}
+
+// A forwardSet holds the forwards that are in force, and the listeners of -L and -D.
+type forwardSet struct {
+	visitors *visitors
+	opener   *listen.Opener
+	network  socket.Network
+	life     *lifecycle.Stages
+	log      *zap.Logger
+
+	mu     sync.Mutex // guards the rest
+	list   []*forward // replaced, and never changed
+	lastID uint32
+}
+
+func (s *forwardSet) all() []*forward {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.list
+}
+
+// reverse finds a reverse forward by its number. That is all a server can ask
+// for: it never names an address on this side.
+func (s *forwardSet) reverse(id uint32) *forward {
+	for _, f := range s.all() {
+		if f.Mode == endpoint.Reverse && f.id == id {
+			return f
+		}
+	}
+	return nil
+}
+
+// ready returns why some forward is not open, if one is not.
+func (s *forwardSet) ready() error {
+	for _, f := range s.all() {
+		switch bound, refusal := f.state(); {
+		case refusal != nil:
+			return fmt.Errorf("the reverse forward on %v is not open: %w", f.Listen, refusal)
+		case bound == (endpoint.Addr{}):
+			return fmt.Errorf("the reverse forward on %v is not open", f.Listen)
+		}
+	}
+	return nil
+}
+
+// set puts specs in force, and returns the forwards that are new. It changes nothing
+// unless it succeeds. binds comes from resolveBinds.
+func (s *forwardSet) set(specs []endpoint.Forward, binds map[endpoint.Addr]endpoint.Addr, mode fs.FileMode) (added []*forward, _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	// Secondary addresses are given up first, since a new forward may name one.
-	for _, f := range c.forwards {
+	for _, f := range s.list {
 		stays := func(spec endpoint.Forward) bool { return spec.Slot() == f.Slot() && spec.Listen == f.Listen }
 		if f.listener != nil && !slices.ContainsFunc(specs, stays) {
 			f.listener.closeSecondary()
 		}
 	}
-	defer c.openSecondaries()
+	defer s.openSecondaries()
 
 	next := make([]*forward, len(specs))
 	var opened []*localListener
 	for i, spec := range specs {
 		next[i] = &forward{Forward: spec}
-		at := slices.IndexFunc(c.forwards, func(f *forward) bool { return f.Slot() == spec.Slot() })
+		at := slices.IndexFunc(s.list, func(f *forward) bool { return f.Slot() == spec.Slot() })
 		switch {
-		case at >= 0 && c.forwards[at].Forward == spec:
-			next[i] = c.forwards[at]
+		case at >= 0 && s.list[at].Forward == spec:
+			next[i] = s.list[at]
 		case at >= 0:
-			next[i].listener = c.forwards[at].listener
+			next[i].listener = s.list[at].listener
 		case spec.Mode != endpoint.Reverse:
-			ln, err := c.ListenForVisitors(cmp.Or(binds[spec.Listen], spec.Listen), mode)
+			ln, err := s.opener.ForVisitors(cmp.Or(binds[spec.Listen], spec.Listen), mode)
 			if err != nil {
 				for _, ln := range opened {
 					ln.close()
 				}
-				return fmt.Errorf("%v forward: %w", spec.Mode, err)
+				return nil, fmt.Errorf("%v forward: %w", spec.Mode, err)
 			}
 			next[i].listener = &localListener{primary: ln}
 			opened = append(opened, next[i].listener)
@@ -72,10 +129,11 @@ func (c *Client) setForwards(specs []endpoint.Forward, binds map[endpoint.Addr]e
 
 	for _, f := range next {
 		if f.ctx == nil {
-			c.startForward(f)
+			s.start(f)
+			added = append(added, f)
 		}
 	}
-	for _, f := range c.forwards {
+	for _, f := range s.list {
 		if !slices.Contains(next, f) {
 			f.remove(errForwardRemoved)
 			if f.listener != nil && f.listener.forward.Load() == f {
@@ -83,75 +141,21 @@ func (c *Client) setForwards(specs []endpoint.Forward, binds map[endpoint.Addr]e
 			}
 		}
 	}
-	c.forwards = next
+	s.list = next
 	for _, ln := range opened {
-		c.acceptVisitors(ln.primary, ln)
+		s.acceptVisitors(ln.primary, ln)
 	}
-	return nil
+	return added, nil
 }
 
-func (c *Client) startForward(f *forward) {
-	f.ctx, f.remove = context.WithCancelCause(c.Alive)
+func (s *forwardSet) start(f *forward) {
+	f.ctx, f.remove = context.WithCancelCause(s.life.Alive)
 	if f.Mode == endpoint.Reverse {
-		c.lastID++
-		f.id = c.lastID
-		c.Work.Go(func() { c.maintainReverse(f) })
+		s.lastID++
+		f.id = s.lastID
 		return
 	}
 	f.bound = socket.Bound(f.Listen, f.listener.primary)
 	f.listener.forward.Store(f)
-	c.Log.Info("forwarding", zap.Stringer("mode", f.Mode), zap.Stringer("listen", f.bound), node.Known("target", f.Target))
-}
-
-// serveVisitor serves one connection to a -L or -D listener.
-func (c *Client) serveVisitor(visitor net.Conn, f *forward) {
-	record := c.NewConnection("", f.Mode, socket.AddrPort(visitor.RemoteAddr()))
-	record.Listen, record.Target = f.bound, f.Target
-	v := c.admitVisitor(f, record)
-	if v == nil {
-		visitor.Close()
-		return
-	}
-	defer c.endVisit(v)
-	err := c.reserve()
-	if err != nil {
-		c.open.Add(-1)
-		if f.Mode == endpoint.SOCKS {
-			c.refuseSOCKS(record, visitor)
-		}
-		record.Fail(f.ctx, err)
-		visitor.Close()
-		return
-	}
-	defer c.open.Add(-1)
-	if f.Mode == endpoint.SOCKS {
-		c.serveSOCKS(v.ctx, record, visitor)
-		return
-	}
-	stream, err := c.connect(v.ctx, record, visitor)
-	if err != nil {
-		record.Fail(v.ctx, err)
-		visitor.Close()
-		return
-	}
-	record.Relay(v.ctx, visitor, stream)
-}
-
-// connect has a server connect a stream to record's target. Unless visitor is nil,
-// its first bytes follow the request at once. It asks again on another link only
-// while none of them can have reached a target.
-func (c *Client) connect(ctx context.Context, record *node.Connection, visitor net.Conn) (*mux.Stream, error) {
-	early := request.NewEarly(visitor)
-	defer func() { record.SentEarly = early.Finish() }()
-	for tried := 1; ; tried++ {
-		l, err := c.awaitLink(ctx, c.cfg.Load().ConnectTimeout)
-		if err != nil {
-			return nil, err
-		}
-		l.assign(record)
-		stream, err := early.Send(ctx, l.Link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
-		if err == nil || !l.toBlame(err) || !early.MayRepeat() || tried == maxLinksTried {
-			return stream, err
-		}
-	}
+	s.log.Info("forwarding", zap.Stringer("mode", f.Mode), zap.Stringer("listen", f.bound), report.Known("target", f.Target))
 }

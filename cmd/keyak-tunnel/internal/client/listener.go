@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/netip"
 	"slices"
@@ -17,7 +18,7 @@ import (
 // changes where it leads.
 type localListener struct {
 	primary   socket.Listener
-	secondary socket.Listener // ::1 for localhost, or nil; the client's lock guards it
+	secondary socket.Listener // ::1 for localhost, or nil; the forwardSet's lock guards it
 	forward   atomic.Pointer[forward]
 }
 
@@ -34,38 +35,55 @@ func (l *localListener) closeSecondary() {
 }
 
 // openSecondaries gives each forward on localhost that lacks it its IPv6
-// address. c.mu is held.
-func (c *Client) openSecondaries() {
-	for _, f := range c.forwards {
+// address. s.mu is held.
+func (s *forwardSet) openSecondaries() {
+	for _, f := range s.list {
 		if l := f.listener; l != nil && l.secondary == nil {
-			if l.secondary = c.ListenSecondaryForVisitors(f.Listen, l.primary); l.secondary != nil {
-				c.acceptVisitors(l.secondary, l)
+			if l.secondary = s.opener.SecondaryForVisitors(f.Listen, l.primary); l.secondary != nil {
+				s.acceptVisitors(l.secondary, l)
 			}
 		}
 	}
 }
 
 // acceptVisitors serves ln, which is one of l's two, until it is closed.
-func (c *Client) acceptVisitors(ln socket.Listener, l *localListener) {
-	c.Work.Go(func() {
+func (s *forwardSet) acceptVisitors(ln socket.Listener, l *localListener) {
+	s.life.Go(func() {
 		switch ln := ln.(type) {
 		case socket.PacketConn:
-			c.serveDatagrams(ln, l)
+			s.visitors.serveDatagrams(ln, l)
 		case net.Listener:
-			c.Accept(ln, func(visitor net.Conn) {
-				c.Work.Go(func() { c.serveVisitor(visitor, l.forward.Load()) })
+			s.opener.Accept(ln, func(visitor net.Conn) {
+				s.life.Go(func() { s.visitors.serve(visitor, l.forward.Load()) })
 			})
 		}
 	})
 }
 
+func (s *forwardSet) closeListeners() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, f := range s.list {
+		if f.listener != nil {
+			f.listener.close()
+		}
+	}
+}
+
+// changeModes applies a reloaded socket_mode to the listeners.
+func (s *forwardSet) changeModes(mode fs.FileMode) {
+	for _, f := range s.all() {
+		if f.listener != nil {
+			s.opener.ChangeMode(f.bound, mode)
+		}
+	}
+}
+
 // resolveBinds looks up the names on which cfg's new local forwards listen. It
-// runs without c.mu, which every visitor needs.
-func (c *Client) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Addr, error) {
-	c.mu.Lock()
-	open := c.forwards
-	c.mu.Unlock()
-	ctx, cancel := context.WithTimeout(c.Serving, cfg.ConnectTimeout)
+// runs before a reload takes its locks, which every visitor needs.
+func (s *forwardSet) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Addr, error) {
+	open := s.all()
+	ctx, cancel := context.WithTimeout(s.life.Serving, cfg.ConnectTimeout)
 	defer cancel()
 	binds := make(map[endpoint.Addr]endpoint.Addr)
 	for _, spec := range cfg.Forwards {
@@ -73,7 +91,7 @@ func (c *Client) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Ad
 		if !addr.NeedsResolving() || slices.ContainsFunc(open, func(f *forward) bool { return f.Slot() == spec.Slot() }) {
 			continue
 		}
-		ips, err := c.Network.Resolve(ctx, addr.Host)
+		ips, err := s.network.Resolve(ctx, addr.Host)
 		if err != nil {
 			return nil, fmt.Errorf("%v forward: %w", spec.Mode, err)
 		}

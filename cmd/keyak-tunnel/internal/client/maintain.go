@@ -17,39 +17,39 @@ import (
 const grantedPause = time.Minute
 
 // maintainLink makes a link whenever there is no active one.
-func (c *Client) maintainLink() {
+func (k *keeper) maintainLink() {
 	var pause timing.Backoff
 	var lastFailure string
 	for {
-		d, failure := c.dialler.dialAny(c.Serving, true)
+		d, failure := k.dialler.dialAny(k.life.Serving, true)
 		switch {
 		case failure == nil:
-			c.adopt(d)
-			c.awaitNoLinks()
+			k.adopt(d)
+			k.awaitNoLinks()
 			pause, lastFailure = timing.Backoff{}, ""
-		case c.Serving.Err() == nil:
-			c.changeLinks(func() { c.failure = failure })
+		case k.life.Serving.Err() == nil:
+			k.change(func() { k.failure = failure })
 			for _, err := range failure.causes {
-				c.Metrics.LinkFailures.WithLabelValues(link.Reason(err)).Inc()
+				k.reporter.Metrics.LinkFailures.WithLabelValues(link.Reason(err)).Inc()
 			}
 			// An outage costs a line a minute, unless its cause changes.
 			if text := failure.Error() + time.Now().Truncate(time.Minute).String(); text != lastFailure {
 				lastFailure = text
-				c.failures.Log(c.Log, zap.WarnLevel, "no link; retrying", zap.Error(failure))
+				k.failures.Log(k.reporter.Log, zap.WarnLevel, "no link; retrying", zap.Error(failure))
 			}
 		}
 		select {
 		case <-time.After(pause.Next()):
-		case <-c.reloads:
-		case <-c.Serving.Done():
+		case <-k.reloads:
+		case <-k.life.Serving.Done():
 			return
 		}
 	}
 }
 
 // awaitNoLinks returns when no link is active, as it is when the client stops.
-func (c *Client) awaitNoLinks() {
-	for active, changed := c.activeLinks(); len(active) > 0; active, changed = c.activeLinks() {
+func (k *keeper) awaitNoLinks() {
+	for active, changed := k.activeLinks(); len(active) > 0; active, changed = k.activeLinks() {
 		<-changed
 	}
 }
@@ -57,22 +57,22 @@ func (c *Client) awaitNoLinks() {
 // maintainMoreLinks adds to the first link, or takes away, until there are as many
 // as the setting asks for. It adds none while one is away: at the server's limit, a
 // new link would displace that one.
-func (c *Client) maintainMoreLinks() {
+func (k *keeper) maintainMoreLinks() {
 	var pause timing.Backoff
 	var lastFailure string
-	for c.Serving.Err() == nil {
-		active, changed := c.activeLinks()
-		cfg := c.cfg.Load()
+	for k.life.Serving.Err() == nil {
+		active, changed := k.activeLinks()
+		cfg := k.dialler.config()
 		switch missing := max(cfg.Links, 1) - len(active); {
 		case missing < 0:
 			active[len(active)-1].retire()
-		case missing == 0 || len(active) == 0 || slices.ContainsFunc(active, (*clientLink).Away):
+		case missing == 0 || len(active) == 0 || slices.ContainsFunc(active, (*clientLink).away):
 			select {
 			case <-changed:
-			case <-c.Serving.Done():
+			case <-k.life.Serving.Done():
 			}
 		default:
-			err := c.addLinks(active[0].server, missing)
+			err := k.addLinks(active[0].server, missing)
 			wait := pause.Next()
 			switch {
 			case err == nil:
@@ -80,9 +80,9 @@ func (c *Client) maintainMoreLinks() {
 			case link.Reason(err) == link.ReasonLimit:
 				wait = grantedPause
 			}
-			if err != nil && err.Error() != lastFailure && c.Serving.Err() == nil {
+			if err != nil && err.Error() != lastFailure && k.life.Serving.Err() == nil {
 				lastFailure = err.Error()
-				c.failures.Log(c.Log, zap.InfoLevel, "going on with fewer links", zap.Int("wanted", cfg.Links), zap.Error(err))
+				k.failures.Log(k.reporter.Log, zap.InfoLevel, "going on with fewer links", zap.Int("wanted", cfg.Links), zap.Error(err))
 			}
 			select {
 			case <-time.After(wait):
@@ -93,14 +93,14 @@ func (c *Client) maintainMoreLinks() {
 }
 
 // addLinks makes n links to server at once, and returns one of their errors.
-func (c *Client) addLinks(server endpoint.LinkAddr, n int) error {
+func (k *keeper) addLinks(server endpoint.LinkAddr, n int) error {
 	errs := make([]error, n)
 	var dials sync.WaitGroup
 	for i := range errs {
 		dials.Go(func() {
-			var d *dialled
-			if d, errs[i] = c.dialler.dialServer(c.Serving, server, true); d != nil {
-				c.adopt(d)
+			var d *clientLink
+			if d, errs[i] = k.dialler.dialServer(k.life.Serving, server, true); d != nil {
+				k.adopt(d)
 			}
 		})
 	}

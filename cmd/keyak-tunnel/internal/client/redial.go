@@ -24,7 +24,7 @@ import (
 // same process by another way, and else it shows that new visitors have somewhere to
 // go. What those others say is no evidence about the link's own server.
 type redialler struct {
-	dialler
+	dialler dialler
 	home    endpoint.LinkAddr
 	listed  func() *config.Client // the latest config that names home
 	secure  channel.Config        // the link's keys, whatever a reload has made of them
@@ -42,7 +42,7 @@ type redialler struct {
 }
 
 // startResumable starts a link on conn, which leads to the server of to.
-func (d dialler) startResumable(ctx context.Context, cfg *config.Client, to *dialled, conn *channel.Conn) (*link.Link, error) {
+func (d dialler) startResumable(ctx context.Context, cfg *config.Client, to *clientLink, conn *channel.Conn) (*link.Link, error) {
 	r := &redialler{dialler: d, home: to.server, listed: to.listed.Load, absence: &to.absence, secure: channel.Config{
 		Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol},
 	}}
@@ -52,7 +52,7 @@ func (d dialler) startResumable(ctx context.Context, cfg *config.Client, to *dia
 		_ = conn.Reset()
 		return nil, err
 	}
-	l, err := link.Start(mux.Client, resumable, &cfg.Common, d.env.Log)
+	l, err := link.Start(mux.Client, resumable, &cfg.Common, d.log)
 	r.link.Store(l)
 	return l, err
 }
@@ -75,7 +75,7 @@ func (r *redialler) dial(ctx context.Context) (*channel.Conn, error) {
 	if err := r.takeHomeErr(); err != nil {
 		return nil, err
 	}
-	cfg := r.config()
+	cfg := r.dialler.config()
 	ctx, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
 	var homeErr error
@@ -115,7 +115,7 @@ func (r *redialler) dialHome(ctx context.Context, cfg *config.Client) (*channel.
 		former.WebSocket.Headers = r.listed().WebSocket.Headers
 		cfg = &former
 	}
-	conn, err := r.connect(ctx, cfg, r.home, r.secure)
+	conn, err := r.dialler.connect(ctx, cfg, r.home, r.secure)
 	switch {
 	case err == nil:
 	case errors.Is(ctx.Err(), context.Canceled):
@@ -130,10 +130,10 @@ func (r *redialler) dialHome(ctx context.Context, cfg *config.Client) (*channel.
 // error for one that cannot take this link, as it has another key or does not resume,
 // but that would serve the visitors who now wait.
 func (r *redialler) dialOther(ctx context.Context, cfg *config.Client, server endpoint.LinkAddr) (*channel.Conn, error) {
-	conn, err := r.connect(ctx, cfg, server, r.secure)
+	conn, err := r.dialler.connect(ctx, cfg, server, r.secure)
 	if isMismatch(err) && r.away() && r.link.Load().Lost.Err() == nil {
 		var probe *channel.Conn
-		if probe, err = r.connect(ctx, cfg, server, newLinkConfig(cfg)); err == nil {
+		if probe, err = r.dialler.connect(ctx, cfg, server, newLinkConfig(cfg)); err == nil {
 			_ = probe.Reset()
 		}
 	}

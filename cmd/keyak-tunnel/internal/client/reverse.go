@@ -14,17 +14,24 @@ import (
 	"github.com/keyaknet/keyaknet/mux"
 )
 
-// maintainReverse keeps f open on each link in turn.
-func (c *Client) maintainReverse(f *forward) {
+// A reverser has a server listen for the reverse forwards.
+type reverser struct {
+	awaitLink linkSource
+	serving   context.Context
+	log       *zap.Logger
+}
+
+// maintain keeps f open on each link in turn.
+func (r *reverser) maintain(f *forward) {
 	var previous endpoint.Addr
-	for f.ctx.Err() == nil && c.Serving.Err() == nil {
-		l, err := c.awaitLink(f.ctx, 0)
+	for f.ctx.Err() == nil && r.serving.Err() == nil {
+		l, err := r.awaitLink(f.ctx, 0)
 		if err != nil {
 			return
 		}
 		ctx, cancel := context.WithCancel(f.ctx)
 		stop := context.AfterFunc(l.retired, cancel)
-		previous = c.keepOpen(ctx, l, f, previous)
+		previous = r.keepOpen(ctx, l, f, previous)
 		stop()
 		cancel()
 	}
@@ -34,10 +41,10 @@ func (c *Client) maintainReverse(f *forward) {
 // Only the first request takes the address over, so that two live clients with
 // one key settle on a holder and a standby. The server answers the standby's
 // request when the holder goes.
-func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
-	log := c.Log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
-	defer c.setReverseState(f, endpoint.Addr{}, nil)
-	defer l.Discount()()
+func (r *reverser) keepOpen(ctx context.Context, l *clientLink, f *forward, previous endpoint.Addr) endpoint.Addr {
+	log := r.log.With(zap.Stringer("mode", f.Mode), zap.Stringer("target", f.Target))
+	defer f.setState(endpoint.Addr{}, nil)
+	defer l.link.Discount()()
 	var pause timing.Backoff
 	var lastFailure string
 	kind := wire.Listen
@@ -50,7 +57,7 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 			addr.Port = previous.Port // a port that the server chose stays the same if it can
 		}
 		asked := time.Now()
-		stream, reply, err := request.Send(ctx, l.Link, wire.Message{
+		stream, reply, err := request.Send(ctx, l.link, wire.Message{
 			Type: kind, Address: addr.Bare(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
 		})
 		if f.Listen.UDP {
@@ -66,11 +73,11 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 				}
 			}
 			log.Info("forwarding", zap.Stringer("listen", previous))
-			c.setReverseState(f, previous, nil)
+			f.setState(previous, nil)
 			err = awaitWithdrawal(ctx, stream)
 			lastFailure = ""
 		}
-		c.setReverseState(f, endpoint.Addr{}, err)
+		f.setState(endpoint.Addr{}, err)
 		refusal, refused := errors.AsType[*wire.Refusal](err)
 		inUse := refused && refusal.Status == wire.InUse
 		switch {
@@ -96,12 +103,6 @@ func (c *Client) keepOpen(ctx context.Context, l *clientLink, f *forward, previo
 }
 
 const standingBy = "reverse forward standing by"
-
-func (c *Client) setReverseState(f *forward, bound endpoint.Addr, refusal error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	f.bound, f.refusal = bound, refusal
-}
 
 // awaitWithdrawal holds a Listen stream open, and returns why it ended.
 func awaitWithdrawal(ctx context.Context, stream *mux.Stream) error {

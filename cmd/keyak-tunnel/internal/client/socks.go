@@ -6,7 +6,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socks"
@@ -21,19 +21,19 @@ const (
 	surplusTimeout     = 5 * time.Second
 )
 
-func (c *Client) readSOCKS(visitor net.Conn, limit time.Duration) (socks.Request, error) {
+func (v *visitors) readSOCKS(visitor net.Conn, limit time.Duration) (socks.Request, error) {
 	_ = visitor.SetDeadline(time.Now().Add(limit))
-	defer context.AfterFunc(c.Serving, func() { visitor.Close() })() // silence must not hold up a drain
+	defer context.AfterFunc(v.life.Serving, func() { visitor.Close() })() // silence must not hold up a drain
 	return socks.ReadRequest(visitor)
 }
 
 // refuseSOCKS tells a visitor beyond max_connections that its request has failed.
-func (c *Client) refuseSOCKS(record *node.Connection, visitor net.Conn) {
-	defer c.surplus.Add(-1)
-	if c.surplus.Add(1) > maxSurplusVisitors {
+func (v *visitors) refuseSOCKS(record *report.Connection, visitor net.Conn) {
+	defer v.surplus.Add(-1)
+	if v.surplus.Add(1) > maxSurplusVisitors {
 		return
 	}
-	if req, err := c.readSOCKS(visitor, surplusTimeout); err == nil {
+	if req, err := v.readSOCKS(visitor, surplusTimeout); err == nil {
 		record.Target = req.Target
 		_ = req.Reply(visitor, socks.GeneralFailure)
 	}
@@ -41,18 +41,18 @@ func (c *Client) refuseSOCKS(record *node.Connection, visitor net.Conn) {
 }
 
 // serveSOCKS does what visitor asks for.
-func (c *Client) serveSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn) {
-	req, err := c.readSOCKS(visitor, request.Timeout)
+func (v *visitors) serveSOCKS(ctx context.Context, record *report.Connection, visitor net.Conn) {
+	req, err := v.readSOCKS(visitor, request.Timeout)
 	_ = visitor.SetDeadline(time.Time{})
 	var stream *mux.Stream
 	switch {
 	case err != nil:
 		err = wire.Refuse(wire.Failed, "%v", err)
 	case req.Associate:
-		c.associate(ctx, record, visitor, req)
+		v.associate(ctx, record, visitor, req)
 		return
 	default:
-		stream, err = c.connectSOCKS(ctx, record, visitor, req)
+		stream, err = v.connectSOCKS(ctx, record, visitor, req)
 	}
 	if err != nil {
 		socket.Finish(visitor) // SOCKS has told of the failure, and a reset could overtake that
@@ -63,9 +63,9 @@ func (c *Client) serveSOCKS(ctx context.Context, record *node.Connection, visito
 }
 
 // connectSOCKS is connect for the target of req, which it answers.
-func (c *Client) connectSOCKS(ctx context.Context, record *node.Connection, visitor net.Conn, req socks.Request) (*mux.Stream, error) {
+func (v *visitors) connectSOCKS(ctx context.Context, record *report.Connection, visitor net.Conn, req socks.Request) (*mux.Stream, error) {
 	record.Target = req.Target
-	stream, err := c.connect(ctx, record, nil) // a visitor sends nothing before our reply
+	stream, err := v.connect(ctx, record, nil) // a visitor sends nothing before our reply
 	if replyErr := req.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
 		_ = stream.Reset()
 		return nil, replyErr

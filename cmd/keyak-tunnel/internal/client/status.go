@@ -9,45 +9,37 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 )
 
 // Status describes c as it is now.
 func (c *Client) Status() *control.Status {
-	status := c.NewStatus("client", c.cfg.Load().Key.Public(), c.Ready(), nil)
-	links := c.liveLinks()
+	status := c.reporter.Status("client", c.ledger.config().Key.Public(), c.Ready(), nil)
+	links := c.links.live()
 	status.Peers = c.peers(links)
 	for _, l := range links {
-		status.Links = append(status.Links, node.LinkStatus(l.Link, l.server.String(), l.version, !l.active()))
+		status.Links = append(status.Links, report.LinkStatus(l.link, l.server.String(), l.version, !l.active()))
 	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, f := range c.forwards {
-		s := node.ForwardStatus(f.Mode, cmp.Or(f.bound, f.Listen), f.Target)
-		if s.Open = f.bound != (endpoint.Addr{}) && c.Serving.Err() == nil; f.refusal != nil {
-			s.Problem = f.refusal.Error()
+	for _, f := range c.forwards.all() {
+		bound, refusal := f.state()
+		s := report.ForwardStatus(f.Mode, cmp.Or(bound, f.Listen), f.Target)
+		if s.Open = bound != (endpoint.Addr{}) && c.life.Serving.Err() == nil; refusal != nil {
+			s.Problem = refusal.Error()
 		}
 		status.Forwards = append(status.Forwards, s)
 	}
 	return status
 }
 
-func (c *Client) liveLinks() []*clientLink {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(c.links), func(l *clientLink) bool { return l.Session.Err() != nil })
-}
-
 // peers returns the servers of the settings, and any that a reload has removed but
 // that still has one of links.
 func (c *Client) peers(links []*clientLink) (peers []control.Peer) {
 	keys := make(map[string]string)
-	for _, server := range c.cfg.Load().Servers {
+	for _, server := range c.ledger.config().Servers {
 		keys[server.String()] = ""
 	}
 	for _, l := range links {
-		keys[l.server.String()] = l.Conn.ConnectionState().Peer.String()
+		keys[l.server.String()] = l.link.Conn.ConnectionState().Peer.String()
 	}
 	for name, key := range keys {
 		peers = append(peers, control.Peer{Name: name, Key: key})
@@ -57,21 +49,21 @@ func (c *Client) peers(links []*clientLink) (peers []control.Peer) {
 
 // Drop cuts the links to the server with this address or key, and returns their number.
 func (c *Client) Drop(nameOrKey string) (int, error) {
-	links := c.liveLinks()
+	links := c.links.live()
 	if !slices.ContainsFunc(c.peers(links), func(p control.Peer) bool { return p.Name == nameOrKey || p.Key == nameOrKey }) {
 		return 0, control.ErrUnknownPeer
 	}
 	links = slices.DeleteFunc(links, func(l *clientLink) bool {
-		return l.server.String() != nameOrKey && l.Conn.ConnectionState().Peer.String() != nameOrKey
+		return l.server.String() != nameOrKey && l.link.Conn.ConnectionState().Peer.String() != nameOrKey
 	})
-	c.Log.Info("dropping a peer", zap.String("peer", nameOrKey), zap.Int("links", len(links)))
+	c.reporter.Log.Info("dropping a peer", zap.String("peer", nameOrKey), zap.Int("links", len(links)))
 	for _, l := range links {
-		l.cut(node.ErrDropped)
+		l.cut(control.ErrDropped)
 	}
-	patience := time.After(node.DropWait)
+	patience := time.After(control.DropWait)
 	for _, l := range links {
 		select {
-		case <-l.Session.Done():
+		case <-l.link.Session.Done():
 		case <-patience:
 			return len(links), nil
 		}

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
@@ -13,60 +13,60 @@ import (
 )
 
 // serveDatagrams serves conn, which is one of the two sockets of l, until it is closed.
-func (c *Client) serveDatagrams(conn socket.PacketConn, l *localListener) {
+func (v *visitors) serveDatagrams(conn socket.PacketConn, l *localListener) {
 	flow.NewVisitors(func(key flow.Key) *flow.Flow {
 		f := l.forward.Load()
-		record := c.NewConnection("", f.Mode, key.Source)
+		record := v.reporter.NewConnection("", f.Mode, key.Source)
 		record.Listen, record.Target = f.bound, f.Target
-		v := c.admitVisitor(f, record)
-		if v == nil {
+		visit := v.ledger.admitVisitor(f, record)
+		if visit == nil {
 			return nil
 		}
-		return c.startFlow(v.ctx, record, key.Reply(conn, nil), func() { c.endVisit(v) })
+		return v.startFlow(visit.ctx, record, key.Reply(conn, nil), func() { v.ledger.endVisit(visit) })
 	}).Serve(conn)
 }
 
 // startFlow has a server connect a flow to record's target, and sends replies to deliver.
 // It returns nil if there is no place for one. Either way it calls done in the end.
-func (c *Client) startFlow(ctx context.Context, record *node.Connection, deliver func([]byte) error, done func()) *flow.Flow {
+func (v *visitors) startFlow(ctx context.Context, record *report.Connection, deliver func([]byte) error, done func()) *flow.Flow {
 	release := func() {
-		c.open.Add(-1)
+		v.ledger.release()
 		done()
 	}
-	if err := c.reserve(); err != nil {
+	if err := v.ledger.reserve(); err != nil {
 		release()
-		c.Dropped(flow.NoFlow)
+		v.reporter.Dropped(flow.NoFlow)
 		record.FailFlow(err)
 		return nil
 	}
-	f := record.NewFlow(ctx, &c.flows, release)
-	c.Work.Go(func() {
-		l, err := c.awaitLink(f.Context(), c.cfg.Load().ConnectTimeout)
+	f := record.NewFlow(ctx, &v.ledger.flows, release)
+	v.life.Go(func() {
+		l, err := v.awaitLink(f.Context(), v.ledger.config().ConnectTimeout)
 		if err != nil {
 			f.Fail(err)
 			return
 		}
 		l.assign(record)
 		f.Carry(l.retired, func() error {
-			return f.Request(l.UDP, wire.Message{Type: wire.ConnectUDP, Address: record.Target.Bare()}, deliver)
+			return f.Request(l.link.UDP, wire.Message{Type: wire.ConnectUDP, Address: record.Target.Bare()}, deliver)
 		})
 	})
 	return f.Flow
 }
 
-// serveIncomingFlow joins a visitor of a reverse forward to record's target. The flow
+// serveFlow joins a visitor of a reverse forward to record's target. The flow
 // takes over the place that its stream has been given, which release frees.
-func (c *Client) serveIncomingFlow(ctx context.Context, l *clientLink, stream *mux.Stream, record *node.Connection, release func()) {
-	f := record.NewFlow(ctx, &c.flows, release)
+func (in *incoming) serveFlow(ctx context.Context, l *clientLink, stream *mux.Stream, record *report.Connection, release func()) {
+	f := record.NewFlow(ctx, &in.ledger.flows, release)
 	var target socket.PacketConn
-	err := request.Dial(f.Context(), stream, c.cfg.Load().ConnectTimeout, func(ctx context.Context) (err error) {
+	err := request.Dial(f.Context(), stream, in.ledger.config().ConnectTimeout, func(ctx context.Context) (err error) {
 		ips := []netip.Addr{record.Target.IP()}
 		if !ips[0].IsValid() {
-			if ips, err = c.Network.Resolve(ctx, record.Target.Host); err != nil {
+			if ips, err = in.network.Resolve(ctx, record.Target.Host); err != nil {
 				return request.DialRefusal(record.Target, err)
 			}
 		}
-		target, record.Dialled, err = request.DialUDP(c.Network, record.Target, ips)
+		target, record.Dialled, err = request.DialUDP(in.network, record.Target, ips)
 		return err
 	})
 	if err != nil {
@@ -74,5 +74,5 @@ func (c *Client) serveIncomingFlow(ctx context.Context, l *clientLink, stream *m
 		request.Refuse(stream, err)
 		return
 	}
-	f.Carry(l.retired, func() error { return f.Serve(l.UDP, stream, target) })
+	f.Carry(l.retired, func() error { return f.Serve(l.link.UDP, stream, target) })
 }

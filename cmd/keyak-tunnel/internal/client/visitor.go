@@ -2,53 +2,81 @@ package client
 
 import (
 	"context"
-	"errors"
-	"net/netip"
+	"net"
+	"sync/atomic"
 
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/lifecycle"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/mux"
 )
 
-var errVisitorRemoved = errors.New("a reload took the visitor's address out of allow_from")
+// maxLinksTried bounds a visitor's wait while links keep failing under it.
+const maxLinksTried = 3
 
-// A visit is a connection or flow that allow_from has let into -L or -D.
-type visit struct {
-	from netip.Addr
-	ctx  context.Context // its end cuts the visit
-	cut  context.CancelCauseFunc
+// visitors takes those who come to -L and -D to their targets.
+type visitors struct {
+	ledger    *ledger
+	awaitLink linkSource
+	network   socket.Network
+	life      *lifecycle.Stages
+	reporter  *report.Reporter
+
+	surplus atomic.Int64 // SOCKS visitors beyond the limit, kept only to say so
 }
 
-// admitVisitor returns a visit that lasts until endVisit, or reports a refusal and
-// returns nil. It waits for a reload that is under way, whose listeners are open
-// before its allow_from is in force.
-func (c *Client) admitVisitor(f *forward, record *node.Connection) *visit {
-	v := &visit{from: record.From.Addr()}
-	c.mu.Lock()
-	admitted := c.cfg.Load().AllowFrom.Admits(v.from)
-	if admitted {
-		v.ctx, v.cut = context.WithCancelCause(f.ctx)
-		c.visits[v] = struct{}{}
+// serve serves one connection to a -L or -D listener.
+func (v *visitors) serve(visitor net.Conn, f *forward) {
+	record := v.reporter.NewConnection("", f.Mode, socket.AddrPort(visitor.RemoteAddr()))
+	record.Listen, record.Target = f.bound, f.Target
+	visit := v.ledger.admitVisitor(f, record)
+	if visit == nil {
+		visitor.Close()
+		return
 	}
-	c.mu.Unlock()
-	if !admitted {
-		record.RefuseVisitor()
-		return nil
+	defer v.ledger.endVisit(visit)
+	err := v.ledger.reserve()
+	if err != nil {
+		v.ledger.release()
+		if f.Mode == endpoint.SOCKS {
+			v.refuseSOCKS(record, visitor)
+		}
+		record.Fail(f.ctx, err)
+		visitor.Close()
+		return
 	}
-	return v
+	defer v.ledger.release()
+	if f.Mode == endpoint.SOCKS {
+		v.serveSOCKS(visit.ctx, record, visitor)
+		return
+	}
+	stream, err := v.connect(visit.ctx, record, visitor)
+	if err != nil {
+		record.Fail(visit.ctx, err)
+		visitor.Close()
+		return
+	}
+	record.Relay(visit.ctx, visitor, stream)
 }
 
-func (c *Client) endVisit(v *visit) {
-	v.cut(nil)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.visits, v)
-}
-
-// reviewVisits cuts the visits that cfg would not admit. c.mu is held.
-func (c *Client) reviewVisits(cfg *config.Client) {
-	for v := range c.visits {
-		if !cfg.AllowFrom.Admits(v.from) {
-			v.cut(errVisitorRemoved)
+// connect has a server connect a stream to record's target. Unless visitor is nil,
+// its first bytes follow the request at once. It asks again on another link only
+// while none of them can have reached a target.
+func (v *visitors) connect(ctx context.Context, record *report.Connection, visitor net.Conn) (*mux.Stream, error) {
+	early := request.NewEarly(visitor)
+	defer func() { record.SentEarly = early.Finish() }()
+	for tried := 1; ; tried++ {
+		l, err := v.awaitLink(ctx, v.ledger.config().ConnectTimeout)
+		if err != nil {
+			return nil, err
+		}
+		l.assign(record)
+		stream, err := early.Send(ctx, l.link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
+		if err == nil || !l.toBlame(err) || !early.MayRepeat() || tried == maxLinksTried {
+			return stream, err
 		}
 	}
 }

@@ -5,17 +5,17 @@ import "sync/atomic"
 // choices numbers the calls of LeastBusy.
 var choices atomic.Int64
 
-// LeastBusy returns the link with the fewest connections, of those that are
-// usable, or the zero L if none is. Equals take turns, which also spreads a burst
+// LeastBusy returns the candidate whose link has the fewest connections, of those that
+// are usable, or the zero L if none is. Equals take turns, which also spreads a burst
 // of visitors whose streams are not open yet.
-func LeastBusy[L interface{ base() *Link }](links []L, usable func(L) bool) (chosen L) {
+func LeastBusy[L any](candidates []L, linkOf func(L) (l *Link, usable bool)) (chosen L) {
 	var best *Link
 	var least int
-	for _, candidate := range links {
-		if !usable(candidate) {
+	for _, candidate := range candidates {
+		l, usable := linkOf(candidate)
+		if !usable {
 			continue
 		}
-		l := candidate.base()
 		load := l.NumConnections()
 		if best == nil || load < least || load == least && l.lastChosen.Load() < best.lastChosen.Load() {
 			chosen, best, least = candidate, l, load
@@ -26,9 +26,6 @@ func LeastBusy[L interface{ base() *Link }](links []L, usable func(L) bool) (cho
 	}
 	return chosen
 }
-
-// base lets LeastBusy take the types in which the roles embed a Link.
-func (l *Link) base() *Link { return l }
 
 // NumConnections counts the streams that may carry data.
 func (l *Link) NumConnections() int { return l.Session.NumStreams() - int(l.idleStreams.Load()) }

@@ -9,6 +9,9 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/ws"
 )
 
+// ErrNoLink matches the error of a visitor for whom no server could be reached.
+var ErrNoLink = errors.New("no link to a server")
+
 // The values of the label "reason".
 const (
 	ReasonKeys     = "keys"

@@ -73,7 +73,7 @@ func TestAllowFromLimitsFlows(t *testing.T) {
 			stranger.send(ping)
 		}
 		rt.target.wantNothing()
-		if denied := dropped(flow.Denied, s.Node, rt.Node); denied != 100 || near.Len() > 20 || far.Len() != before {
+		if denied := dropped(flow.Denied, s.Metrics, rt.Metrics); denied != 100 || near.Len() > 20 || far.Len() != before {
 			r.Errorf("%d were counted; there are %d lines here, and %d new ones at the far end", denied, near.Len(), far.Len()-before)
 		}
 

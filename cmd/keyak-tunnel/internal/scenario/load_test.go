@@ -13,11 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
@@ -172,29 +169,29 @@ func TestAdminAddress(t *testing.T) {
 	}
 
 	visitor, served := r.dial(c.forwardAddr()), to.accept()
-	wantStatus(s.AdminAddr, "/readyz", http.StatusOK)
-	wantStatus(c.AdminAddr, "/readyz", http.StatusOK)
-	awaitMetrics(s.AdminAddr, `links{peer="a"} 1`, `connections{mode="local",peer="a"} 1`, `build_info{version="v-test"} 1`)
+	wantStatus(s.AdminAddr(), "/readyz", http.StatusOK)
+	wantStatus(c.AdminAddr(), "/readyz", http.StatusOK)
+	awaitMetrics(s.AdminAddr(), `links{peer="a"} 1`, `connections{mode="local",peer="a"} 1`, `build_info{version="v-test"} 1`)
 	r.check(errors.Join(sendAll(visitor, []byte("abc"))(), socket.CloseWrite(served)))
 	if denied, err := r.Dial("", c.Addrs()[1].String()); err == nil {
 		r.wantReset(denied)
 	}
 	s.ReloadFailed(io.EOF)
-	awaitMetrics(s.AdminAddr, `connections{mode="local",peer="a"} 0`, `bytes_total{direction="received",peer="a"} 3`,
+	awaitMetrics(s.AdminAddr(), `connections{mode="local",peer="a"} 0`, `bytes_total{direction="received",peer="a"} 3`,
 		`connections_total{end="closed",mode="local",peer="a"} 1`, `connections_total{end="denied",mode="local",peer="a"} 1`,
 		`reloads_total{result="failed"} 1`)
 
 	r.check(s.Reload(r.serverConfig(admin)))
-	awaitMetrics(c.AdminAddr, `links{peer="`+s.addr.String()+`"} 0`)
-	wantStatus(c.AdminAddr, "/readyz", http.StatusServiceUnavailable)
-	wantStatus(c.AdminAddr, "/healthz", http.StatusOK)
+	awaitMetrics(c.AdminAddr(), `links{peer="`+s.addr.String()+`"} 0`)
+	wantStatus(c.AdminAddr(), "/readyz", http.StatusServiceUnavailable)
+	wantStatus(c.AdminAddr(), "/healthz", http.StatusOK)
 }
 
 func TestFailedStartLeavesNothingOpen(t *testing.T) {
 	simulate(t, func(r *rig, network *fakeNet) {
-		env, busy := node.Env{Log: zap.NewNop(), Network: network}, r.target("127.0.0.1:1").addr
-		_, serverErr := server.Start(r.serverConfig(set("admin", busy)), env)
-		_, clientErr := client.Start(r.clientConfig(busy, set("socks", "2"), set("reverse", "3:h:3"), set("admin", busy)), env)
+		busy := r.target("127.0.0.1:1").addr
+		_, serverErr := server.Start(r.serverConfig(set("admin", busy)), network, unlogged())
+		_, clientErr := client.Start(r.clientConfig(busy, set("socks", "2"), set("reverse", "3:h:3"), set("admin", busy)), network, unlogged())
 		if !socket.IsInUse(serverErr) || !socket.IsInUse(clientErr) || len(network.listeners) != 1 {
 			r.Errorf("got %v and %v, with %d listeners open", serverErr, clientErr, len(network.listeners))
 		}

@@ -16,7 +16,6 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
@@ -160,7 +159,7 @@ func TestKeysThatDoNotMatch(t *testing.T) {
 			"wrong server key":          {set("psk", "psk1"), set("server_key", r.key("other"))},
 			"refused":                   {set("psk", "psk1"), set("key", "bare")},
 		} {
-			pong, err := client.Ping(r.Context(), r.clientConfig(s.addr, lines...), node.Env{Network: r.network}, s.Addrs()[0])
+			pong, err := client.Ping(r.Context(), r.clientConfig(s.addr, lines...), r.network, unlogged(), s.Addrs()[0])
 			link, failed := errors.AsType[*client.LinkError](err)
 			if failed && (!link.Keys() || !strings.Contains(err.Error(), want)) || !failed && (pong.Pattern != want || pong.Version != "v-test") {
 				r.Errorf("got %+v, %v; want %q", pong, err, want)

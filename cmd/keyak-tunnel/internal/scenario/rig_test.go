@@ -27,7 +27,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
@@ -189,7 +189,7 @@ type logs struct {
 	rig *rig
 }
 
-func (r *rig) env() (node.Env, logs) {
+func (r *rig) reporter() (*report.Reporter, logs) {
 	core, observed := observer.New(zap.InfoLevel)
 	l := logs{observed, r}
 	r.Cleanup(func() {
@@ -197,8 +197,10 @@ func (r *rig) env() (node.Env, logs) {
 			r.Log("\n" + strings.Join(lines[max(0, len(lines)-30):], "\n"))
 		}
 	})
-	return node.Env{Log: zap.New(core), Network: r.network, Version: "v-test"}, l
+	return report.New(zap.New(core), "v-test"), l
 }
+
+func unlogged() *report.Reporter { return report.New(zap.NewNop(), "") }
 
 // lines returns the log, without the lines that lack one of parts.
 func (l logs) lines(parts ...string) (lines []string) {
@@ -219,30 +221,33 @@ func (l logs) awaitLine(parts ...string) {
 type testServer struct {
 	*server.Server
 	logs
-	addr endpoint.Addr
+	addr         endpoint.Addr
+	Metrics      *report.Metrics
+	ReloadFailed func(error)
 }
 
 func (r *rig) server(lines ...string) testServer {
 	r.Helper()
-	env, logs := r.env()
-	s, err := server.Start(r.serverConfig(lines...), env)
+	reporter, logs := r.reporter()
+	s, err := server.Start(r.serverConfig(lines...), r.network, reporter)
 	r.check(err)
 	r.Cleanup(s.Shutdown)
-	return testServer{s, logs, s.Addrs()[0].Addr}
+	return testServer{s, logs, s.Addrs()[0].Addr, reporter.Metrics, reporter.ReloadFailed}
 }
 
 type testClient struct {
 	*client.Client
 	logs
+	Metrics *report.Metrics
 }
 
 func (r *rig) client(at endpoint.Addr, lines ...string) testClient {
 	r.Helper()
-	env, logs := r.env()
-	c, err := client.Start(r.clientConfig(at, lines...), env)
+	reporter, logs := r.reporter()
+	c, err := client.Start(r.clientConfig(at, lines...), r.network, reporter)
 	r.check(err)
 	r.Cleanup(c.Shutdown)
-	return testClient{c, logs}
+	return testClient{c, logs, reporter.Metrics}
 }
 
 // forwardAddr waits until the client is ready, and returns its first forward's address.
@@ -362,15 +367,15 @@ func (h halfCloser) Close() error { return socket.CloseWrite(h.Conn) }
 // stdioRoute gives Stdio a socket for its input and output, and turns an error
 // into a reset of that socket and a log line.
 func (r *rig) stdioRoute(cfg *config.Client, to endpoint.Addr) route {
-	env, logs := r.env()
+	reporter, logs := r.reporter()
 	pipes := r.target("127.0.0.1:0")
 	return route{r, testClient{logs: logs}, func() (net.Conn, error) {
 		visitor := r.dial(pipes.addr)
 		stdio := pipes.accept()
 		_ = stdio.SetDeadline(time.Time{})
 		wait := testnet.Async(func() error {
-			if err := client.Stdio(r.Context(), cfg, env, to, stdio, halfCloser{stdio}); err != nil {
-				env.Log.Error("exit", zap.Error(err))
+			if err := client.Stdio(r.Context(), cfg, r.network, reporter, to, stdio, halfCloser{stdio}); err != nil {
+				reporter.Log.Error("exit", zap.Error(err))
 				return stdio.Close()
 			}
 			socket.Finish(stdio)

@@ -172,7 +172,7 @@ func TestSOCKSChecksEachDatagram(t *testing.T) {
 		}
 		rt.target.wantNothing()
 		other.wantNothing()
-		if denied, bad := dropped(flow.Denied, rt.Node), dropped(flow.Malformed, rt.Node); denied != 1 || bad != 2 {
+		if denied, bad := dropped(flow.Denied, rt.Metrics), dropped(flow.Malformed, rt.Metrics); denied != 1 || bad != 2 {
 			r.Errorf("%d were counted as denied, and %d as malformed", denied, bad)
 		}
 
@@ -253,7 +253,7 @@ func TestOutageLeavesNoBacklog(t *testing.T) {
 		if visitor.exchange(rt.target, ping) != source {
 			r.Error("the flow did not survive")
 		}
-		if stale := dropped(flow.Stale, s.Node, rt.Node); stale != 3*seconds {
+		if stale := dropped(flow.Stale, s.Metrics, rt.Metrics); stale != 3*seconds {
 			r.Errorf("%d of %d datagrams were counted as stale", stale, 3*seconds)
 		}
 	})

@@ -17,7 +17,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
@@ -147,11 +147,11 @@ func (rt udpRoute) visitor(host string) udpApp {
 	return app
 }
 
-// dropped adds up what the nodes have counted.
-func dropped(reason flow.Reason, nodes ...*node.Node) (sum int) {
-	for _, n := range nodes {
+// dropped adds up what the ends have counted.
+func dropped(reason flow.Reason, ends ...*report.Metrics) (sum int) {
+	for _, m := range ends {
 		registry := prometheus.NewRegistry()
-		registry.MustRegister(n.Metrics.DatagramsDropped.WithLabelValues(string(reason)))
+		registry.MustRegister(m.DatagramsDropped.WithLabelValues(string(reason)))
 		sum += int(testnet.Must(registry.Gather())[0].GetMetric()[0].GetCounter().GetValue())
 	}
 	return sum

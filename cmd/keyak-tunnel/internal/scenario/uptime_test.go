@@ -15,7 +15,6 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
@@ -207,7 +206,7 @@ func TestStdioWithoutAServerFailsPromptly(t *testing.T) {
 		network.silence(addr("127.0.0.1:2"))
 		for at, limit := range map[string]time.Duration{"127.0.0.1:1": 0, "127.0.0.1:2": connectTimeout} {
 			r.within(limit, "giving up", func() {
-				err := client.Stdio(r.Context(), r.clientConfig(addr(at)), node.Env{Network: network}, addr("db.test:1"), strings.NewReader(""), nil)
+				err := client.Stdio(r.Context(), r.clientConfig(addr(at)), network, unlogged(), addr("db.test:1"), strings.NewReader(""), nil)
 				if link, ok := errors.AsType[*client.LinkError](err); !ok || link.Keys() {
 					r.Errorf("got %v", err)
 				}

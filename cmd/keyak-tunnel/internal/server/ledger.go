@@ -72,9 +72,10 @@ type grant struct {
 	allowed func(*config.Peer) bool // nil if any peer may; the ledger's lock guards it
 }
 
-func (l *ledger) init(cfg *config.Server) {
+func newLedger(cfg *config.Server) *ledger {
+	l := &ledger{grants: make(map[*grant]struct{}), held: make(map[holding]int)}
 	l.current.Store(cfg)
-	l.grants, l.held = make(map[*grant]struct{}), make(map[holding]int)
+	return l
 }
 
 func (l *ledger) config() *config.Server { return l.current.Load() }

@@ -2,7 +2,7 @@ package server
 
 import (
 	"context"
-	"fmt"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 
@@ -11,6 +11,7 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
@@ -18,8 +19,7 @@ import (
 
 // A serverLink is the server's end of a link.
 type serverLink struct {
-	*Server
-	*link.Link
+	link    *link.Link
 	key     channel.PublicKey
 	name    string                  // the peer's, when the link came up
 	cut     context.CancelCauseFunc // ends the link
@@ -33,103 +33,102 @@ type serverLink struct {
 	closing bool // streams takes no more from outside
 }
 
-// serveChannel takes a client's connection to the layer that it has negotiated.
-func (s *Server) serveChannel(conn *channel.Conn) {
-	switch conn.ConnectionState().NegotiatedProtocol {
-	case wire.ResumableProtocol:
-		s.resumable.offer(conn)
-	case wire.Protocol:
-		s.serveLink(conn)
-	default:
-		s.handshakeFailed(conn.RemoteAddr(), fmt.Errorf("%w: the client is not keyak-tunnel", channel.ErrNoCommonProtocol))
-		conn.Close()
-	}
+// candidate returns l's link, and whether it can take a new visitor.
+func (l *serverLink) candidate() (_ *link.Link, usable bool) {
+	return l.link, l.link.Session.Err() == nil && !l.link.Draining() && !l.link.Away()
 }
 
+// newConnection starts the record of a connection or flow of l's peer.
+func (l *serverLink) newConnection(reporter *report.Reporter, mode endpoint.Mode, from netip.AddrPort) *report.Connection {
+	record := reporter.NewConnection(l.name, mode, from)
+	record.Key = l.key
+	return record
+}
+
+// serveLink runs a link on conn, to its end.
 func (s *Server) serveLink(conn link.Conn) {
-	started, err := link.Start(mux.Server, conn, &s.ledger.config().Common, s.Log)
+	started, err := link.Start(mux.Server, conn, &s.ledger.config().Common, s.reporter.Log)
 	if err != nil {
-		s.handshakeFailed(conn.RemoteAddr(), err)
+		s.refusals.handshakeFailed(conn.RemoteAddr(), err)
 		return
 	}
 	defer started.Wait()
 	defer started.Reset()
 	defer started.Session.Close()
-	l := &serverLink{Server: s, Link: started, key: conn.ConnectionState().Peer, over: make(chan struct{})}
+	l := &serverLink{link: started, key: conn.ConnectionState().Peer, over: make(chan struct{})}
 	defer close(l.over)
-	g, err := l.grant(s.Linked, links)
+	g, err := s.places.grant(s.life.Linked, l, links)
 	if err != nil {
-		l.refuseLink(err)
+		s.refuseLink(l, err)
 		return
 	}
 	l.name, l.cut = g.peer.Name, g.revoke
-	report := s.LinkUp(l.name, l.Link)
+	record := s.reporter.LinkUp(l.name, l.link)
 	s.links.add(l)
 	defer s.links.remove(l)
-	l.Watch(report.Event)
-	stopCut := context.AfterFunc(g.ctx, l.Reset)
-	stopDrain := context.AfterFunc(s.Serving, func() { _ = l.Session.Shutdown(s.Linked) })
+	l.link.Watch(record.Event)
+	stopCut := context.AfterFunc(g.ctx, l.link.Reset)
+	stopDrain := context.AfterFunc(s.life.Serving, func() { _ = l.link.Session.Shutdown(s.life.Linked) })
 
-	l.AcceptStreams(l.admit)
-	l.Wait()
+	l.link.AcceptStreams(func(stream *mux.Stream) { s.admit(l, stream) })
+	l.link.Wait()
 	stopDrain()
 	stopCut()
-	cause := l.Failure(g.ctx)
+	cause := l.link.Failure(g.ctx)
 	g.release()
-	report.Down(cause)
+	record.Down(cause)
 	s.links.close(l)
 	l.streams.Wait() // closing the session any sooner would drop what has arrived
 }
 
 // refuseLink gives the link's first request the reason why it cannot be used.
-func (l *serverLink) refuseLink(why error) {
-	l.Metrics.LinkFailures.WithLabelValues(link.Reason(why)).Inc()
-	l.mismatches.Log(l.Log, zap.WarnLevel, "link refused", zap.Stringer("remote", l.Conn.RemoteAddr()), zap.Stringer("key", l.key), zap.Error(why))
-	g, err := l.ledger.grant(l.Serving, l.key, surplusLinks)
+func (s *Server) refuseLink(l *serverLink, why error) {
+	s.refusals.linkRefused(l.link.Conn.RemoteAddr(), l.key, why)
+	g, err := s.ledger.grant(s.life.Serving, l.key, surplusLinks)
 	if err != nil {
-		l.Reset()
+		l.link.Reset()
 		return
 	}
 	defer g.release()
 	ctx, cancel := context.WithTimeout(g.ctx, request.Timeout)
 	defer cancel()
-	defer context.AfterFunc(ctx, l.Reset)()
-	if stream, err := l.Session.AcceptStream(ctx); err == nil {
-		_, _ = request.Read(l.Link, stream) // so that the client is listening by now
+	defer context.AfterFunc(ctx, l.link.Reset)()
+	if stream, err := l.link.Session.AcceptStream(ctx); err == nil {
+		_, _ = request.Read(l.link, stream) // so that the client is listening by now
 		request.Refuse(stream, why)
 	}
-	l.Session.Close()
+	l.link.Session.Close()
 }
 
 // admit counts a stream before it gets a goroutine.
-func (l *serverLink) admit(stream *mux.Stream) {
-	g, err := l.ledger.grant(context.Background(), l.key, requests)
+func (s *Server) admit(l *serverLink, stream *mux.Stream) {
+	g, err := s.ledger.grant(context.Background(), l.key, requests)
 	if err != nil {
 		_ = stream.Reset()
 		return
 	}
 	l.streams.Go(func() {
-		m, err := request.Read(l.Link, stream)
+		m, err := request.Read(l.link, stream)
 		g.release()
 		switch {
 		case err != nil:
-			l.Log.Debug("no request on a stream", zap.String("peer", l.name), zap.Error(err))
+			s.reporter.Log.Debug("no request on a stream", zap.String("peer", l.name), zap.Error(err))
 			request.Refuse(stream, err)
 		case m.Type == wire.Hello:
-			l.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
+			s.reporter.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
 			version := m.Text
 			l.version.Store(&version)
-			l.links.setGroup(l, m.Group)
-			_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: l.Version})
+			s.links.setGroup(l, m.Group)
+			_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: s.reporter.Version})
 			stream.Close()
 		case m.Type == wire.Connect:
-			l.connect(stream, m)
+			s.connector.connect(l, stream, m)
 		case m.Type == wire.ConnectUDP:
-			l.connectUDP(stream, m)
+			s.connector.connectUDP(l, stream, m)
 		case m.Type == wire.Clock:
-			l.UDP.AnswerClock(stream)
+			l.link.UDP.AnswerClock(stream)
 		case m.Type == wire.Listen || m.Type == wire.ListenUDP:
-			l.listenFor(stream, m)
+			s.reverser.listenFor(l, stream, m)
 		default:
 			request.Refuse(stream, request.Unsupported(m))
 		}

@@ -2,8 +2,7 @@ package server
 
 import (
 	"cmp"
-	"context"
-	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -13,11 +12,6 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/resume"
 )
-
-// evictionWait is how long an evicted link's connections get to free their places.
-const evictionWait = 3 * time.Second
-
-var errEvicted = errors.New("it was away, and another client with the same key needed its place")
 
 // A linkSet holds a server's links, and knows which of them are one client's.
 type linkSet struct {
@@ -32,14 +26,14 @@ type group struct {
 	links []*serverLink
 }
 
-func (s *linkSet) init() {
-	s.byConn, s.byKey = make(map[link.Conn]*serverLink), make(map[channel.PublicKey][]*serverLink)
+func newLinkSet() *linkSet {
+	return &linkSet{byConn: make(map[link.Conn]*serverLink), byKey: make(map[channel.PublicKey][]*serverLink)}
 }
 
 func (s *linkSet) add(l *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.byConn[l.Conn], s.byKey[l.key] = l, append(s.byKey[l.key], l)
+	s.byConn[l.link.Conn], s.byKey[l.key] = l, append(s.byKey[l.key], l)
 	l.group = &group{links: []*serverLink{l}}
 }
 
@@ -53,7 +47,7 @@ func (s *linkSet) close(l *serverLink) {
 func (s *linkSet) remove(l *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.byConn, l.Conn)
+	delete(s.byConn, l.link.Conn)
 	if s.byKey[l.key] = without(s.byKey[l.key], l); len(s.byKey[l.key]) == 0 {
 		delete(s.byKey, l.key)
 	}
@@ -63,13 +57,21 @@ func without(links []*serverLink, l *serverLink) []*serverLink {
 	return slices.DeleteFunc(links, func(other *serverLink) bool { return other == l })
 }
 
+// live returns the links whose sessions have not ended.
+func (s *linkSet) live() []*serverLink {
+	s.mu.Lock()
+	all := slices.Collect(maps.Values(s.byConn))
+	s.mu.Unlock()
+	return slices.DeleteFunc(all, func(l *serverLink) bool { return l.link.Session.Err() != nil })
+}
+
 // notify passes an event on to its link.
 func (s *linkSet) notify(conn *resume.Conn, e resume.Event) {
 	s.mu.Lock()
 	l := s.byConn[conn]
 	s.mu.Unlock()
 	if l != nil {
-		l.Notify(e)
+		l.link.Notify(e)
 	}
 }
 
@@ -96,12 +98,10 @@ func (s *linkSet) goOnLeastBusy(l *serverLink, f func(*serverLink)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(l.group.links) > 1 {
-		l = cmp.Or(link.LeastBusy(l.group.links, (*serverLink).usable), l)
+		l = cmp.Or(link.LeastBusy(l.group.links, (*serverLink).candidate), l)
 	}
 	l.streams.Go(func() { f(l) })
 }
-
-func (l *serverLink) usable() bool { return l.Session.Err() == nil && !l.Draining() && !l.Away() }
 
 // presentLink returns a link of l's client that is not away, if there is one.
 func (s *linkSet) presentLink(l *serverLink) *serverLink {
@@ -112,7 +112,7 @@ func (s *linkSet) presentLink(l *serverLink) *serverLink {
 
 func (g *group) presentLink() *serverLink {
 	for _, member := range g.links {
-		if member.AwaySince().IsZero() {
+		if member.link.AwaySince().IsZero() {
 			return member
 		}
 	}
@@ -134,38 +134,11 @@ func (s *linkSet) longestAway(l *serverLink, r resource) (victim *serverLink) {
 	defer s.mu.Unlock()
 	var earliest time.Time
 	for _, other := range s.byKey[l.key] {
-		since := other.AwaySince()
-		holds := r == links && !other.closing || r == connections && (other.closing || other.NumConnections() > 0)
+		since := other.link.AwaySince()
+		holds := r == links && !other.closing || r == connections && (other.closing || other.link.NumConnections() > 0)
 		if holds && other.group != l.group && !since.IsZero() && (victim == nil || since.Before(earliest)) {
 			victim, earliest = other, since
 		}
 	}
 	return victim
-}
-
-// grant gives l's key one more link or connection. At the limit, the idlest flow gives
-// way, and then links that are away give way to one that is not: they may be all that
-// is left of a restarted client.
-func (l *serverLink) grant(ctx context.Context, r resource) (*grant, error) {
-	for {
-		g, err := l.ledger.grant(ctx, l.key, r)
-		switch {
-		case err == nil || link.Reason(err) != link.ReasonLimit:
-			return g, err
-		case r == connections && l.flows.of(l.key).EvictIdlest():
-			continue
-		case l.Away():
-			return nil, err
-		}
-		victim := l.links.longestAway(l, r)
-		if victim == nil {
-			return nil, err
-		}
-		victim.cut(errEvicted)
-		select {
-		case <-victim.over:
-		case <-time.After(evictionWait):
-			return l.ledger.grant(ctx, l.key, r)
-		}
-	}
 }

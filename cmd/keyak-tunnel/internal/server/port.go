@@ -1,12 +1,19 @@
 package server
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"io/fs"
 	"slices"
+	"sync"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/listen"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
@@ -16,12 +23,25 @@ var (
 	errGoingAway = wire.Refuse(wire.GoingAway, "the server is shutting down")
 )
 
+// A portTable holds the ports that are open, and decides who may have an address.
+type portTable struct {
+	ledger  *ledger
+	links   *linkSet
+	opener  *listen.Opener
+	serving context.Context // its end closes the ports
+
+	// mu is held from closing a port to opening its successor, so that no other
+	// request can come between.
+	mu     sync.Mutex
+	byAddr map[endpoint.Addr]*port
+}
+
 // A port is where a reverse forward listens.
 type port struct {
 	grant    *grant
-	link     *serverLink
+	owner    *serverLink
 	bindings []binding     // one, or two for localhost
-	closed   chan struct{} // closed under portsMu, once the grant is released
+	closed   chan struct{} // closed under the table's lock, once the grant is released
 }
 
 // A binding is one listener of a port.
@@ -56,82 +76,92 @@ func inUse(addr endpoint.Addr) *wire.Refusal {
 }
 
 // allowedBindings returns the addresses that asked stands for and the rules allow.
-func (l *serverLink) allowedBindings(asked endpoint.Addr) []endpoint.Addr {
+func (t *portTable) allowedBindings(key channel.PublicKey, asked endpoint.Addr) []endpoint.Addr {
 	addrs := []endpoint.Addr{asked.Primary()}
 	if second, ok := asked.Secondary(); ok {
 		addrs = append(addrs, second)
 	}
-	peer := l.ledger.config().Peers[l.key]
+	peer := t.ledger.config().Peers[key]
 	return slices.DeleteFunc(addrs, func(a endpoint.Addr) bool { return peer == nil || !mayListen(a)(peer) })
 }
 
-// openPort listens on asked. With takeOver it first closes what this key holds
+// firstDenied returns the address of p whose rule a reload has withdrawn.
+func (t *portTable) firstDenied(p *port) endpoint.Addr {
+	for _, b := range p.bindings {
+		if len(t.allowedBindings(p.owner.key, b.asked)) == 0 {
+			return b.asked
+		}
+	}
+	return p.bindings[0].asked
+}
+
+// open listens on asked. With takeOver it first closes what this key holds
 // there: the holder may have vanished without a word, and its link would take
 // link_timeout to show that. Without it, only a holder that is away gives way.
-func (l *serverLink) openPort(asked endpoint.Addr, takeOver bool) (*port, error) {
-	addrs := l.allowedBindings(asked)
+func (t *portTable) open(l *serverLink, asked endpoint.Addr, takeOver bool) (*port, error) {
+	addrs := t.allowedBindings(l.key, asked)
 	if len(addrs) == 0 {
 		return nil, denyListen(asked.Primary())
 	}
-	l.portsMu.Lock()
-	defer l.portsMu.Unlock()
-	switch holder := l.ports[addrs[0]]; {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch holder := t.byAddr[addrs[0]]; {
 	case holder == nil:
 	case holder.grant.key != l.key:
 		return nil, inUse(addrs[0]) // probing a Unix socket would send its holder a visitor
-	case !takeOver && !l.links.givesWay(holder.link, l):
+	case !takeOver && !t.links.givesWay(holder.owner, l):
 		return nil, &heldError{inUse(addrs[0]), holder}
 	default:
-		l.displace(holder)
+		t.displace(holder)
 	}
-	g, err := l.grantListener()
+	g, err := t.grantListener(l)
 	if err != nil {
 		return nil, err
 	}
-	p := &port{grant: g, link: l, closed: make(chan struct{})}
+	p := &port{grant: g, owner: l, closed: make(chan struct{})}
 	switch {
-	case l.Serving.Err() != nil:
+	case t.serving.Err() != nil:
 		err = errGoingAway
 	case g.require(mayListen(addrs...)) == nil:
 		err = denyListen(addrs[0])
 	default:
-		p.bindings, err = l.bind(asked, addrs)
+		p.bindings, err = t.bind(asked, addrs)
 	}
 	if err != nil {
 		g.release()
 		return nil, err
 	}
 	for _, b := range p.bindings {
-		l.ports[b.addr] = p
+		t.byAddr[b.addr] = p
 	}
 	return p, nil
 }
 
-// displace closes p for another client of its key. portsMu is held.
-func (s *Server) displace(p *port) {
+// displace closes p for another client of its key. t.mu is held.
+func (t *portTable) displace(p *port) {
 	p.grant.revoke(errDisplaced)
-	s.closePortLocked(p)
+	t.closeLocked(p)
 }
 
 // grantListener gives l's key one more listener. At the limit, those of its clients
-// that are away give way. portsMu is held.
-func (l *serverLink) grantListener() (*grant, error) {
-	g, err := l.ledger.grant(l.Serving, l.key, listeners)
-	for _, p := range l.ports {
+// that are away give way. t.mu is held.
+func (t *portTable) grantListener(l *serverLink) (*grant, error) {
+	g, err := t.ledger.grant(t.serving, l.key, listeners)
+	for _, p := range t.byAddr {
 		if err == nil {
 			break
 		}
-		if p.grant.key == l.key && l.links.givesWay(p.link, l) {
-			l.displace(p)
-			g, err = l.ledger.grant(l.Serving, l.key, listeners)
+		if p.grant.key == l.key && t.links.givesWay(p.owner, l) {
+			t.displace(p)
+			g, err = t.ledger.grant(t.serving, l.key, listeners)
 		}
 	}
 	return g, err
 }
 
 // bind listens on the first of addrs, and on a second if it can.
-func (s *Server) bind(asked endpoint.Addr, addrs []endpoint.Addr) ([]binding, error) {
-	ln, err := s.ListenForVisitors(addrs[0], s.ledger.config().SocketMode)
+func (t *portTable) bind(asked endpoint.Addr, addrs []endpoint.Addr) ([]binding, error) {
+	ln, err := t.opener.ForVisitors(addrs[0], t.ledger.config().SocketMode)
 	switch {
 	case socket.IsInUse(err):
 		return nil, inUse(addrs[0])
@@ -140,20 +170,20 @@ func (s *Server) bind(asked endpoint.Addr, addrs []endpoint.Addr) ([]binding, er
 	}
 	bindings := []binding{{ln, addrs[0], socket.Bound(addrs[0], ln)}}
 	if len(addrs) > 1 {
-		if second := s.ListenSecondaryForVisitors(asked, ln); second != nil {
+		if second := t.opener.SecondaryForVisitors(asked, ln); second != nil {
 			bindings = append(bindings, binding{second, addrs[1], socket.Bound(addrs[1], second)})
 		}
 	}
 	return bindings, nil
 }
 
-func (s *Server) closePort(p *port) {
-	s.portsMu.Lock()
-	defer s.portsMu.Unlock()
-	s.closePortLocked(p)
+func (t *portTable) close(p *port) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.closeLocked(p)
 }
 
-func (s *Server) closePortLocked(p *port) {
+func (t *portTable) closeLocked(p *port) {
 	select {
 	case <-p.closed:
 		return
@@ -161,17 +191,29 @@ func (s *Server) closePortLocked(p *port) {
 	}
 	for _, b := range p.bindings {
 		_ = b.Close()
-		delete(s.ports, b.addr)
+		delete(t.byAddr, b.addr)
 	}
 	p.grant.release()
 	close(p.closed)
 }
 
 // changeModes applies a reloaded socket_mode to the ports that are open.
-func (s *Server) changeModes(mode fs.FileMode) {
-	s.portsMu.Lock()
-	defer s.portsMu.Unlock()
-	for addr := range s.ports {
-		s.ChangeMode(addr, mode)
+func (t *portTable) changeModes(mode fs.FileMode) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for addr := range t.byAddr {
+		t.opener.ChangeMode(addr, mode)
 	}
+}
+
+// status describes the open ports. names has the peers' present names.
+func (t *portTable) status(names map[channel.PublicKey]string) (forwards []control.Forward) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for addr, p := range t.byAddr {
+		f := report.ForwardStatus(endpoint.Reverse, addr, endpoint.Addr{})
+		f.Peer = cmp.Or(names[p.owner.key], p.owner.name)
+		forwards = append(forwards, f)
+	}
+	return forwards
 }

@@ -4,98 +4,89 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
-	"fmt"
-	"net"
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/admin"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/lifecycle"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/listen"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 // A Server accepts links from its peers, and does what their rules allow.
 type Server struct {
-	*node.Node
-	ledger    ledger
-	flows     flowTables
-	links     linkSet
-	listeners []net.Listener
-	resumable *channelQueue // of the connections that run keyak-tunnel/2
-	addrs     []endpoint.LinkAddr
-	started   *config.Server
+	started  *config.Server
+	life     *lifecycle.Stages
+	reporter *report.Reporter
+	refusals *refusalLog
+	admin    admin.Port
 
-	// certificate is the latest that a config has had. A wss:// listener outlives a
-	// reload that removes it.
-	certificate atomic.Pointer[tls.Certificate]
+	ledger *ledger
+	places *places
+	links  *linkSet
+	ports  *portTable
 
-	// Each is throttled by itself, so that scanners cannot drown the line that
-	// gives a key to add.
-	unknownKeys, mismatches, strangers *node.Throttle
-
-	// portsMu is held from closing a port to opening its successor, so that no
-	// other request can come between.
-	portsMu sync.Mutex
-	ports   map[endpoint.Addr]*port
+	acceptor  *acceptor
+	connector *connector
+	reverser  *reverser
 }
 
 // Start listens, and serves until Shutdown.
-func Start(cfg *config.Server, env node.Env) (*Server, error) {
+func Start(cfg *config.Server, network socket.Network, reporter *report.Reporter) (*Server, error) {
+	life, opener := lifecycle.New(), listen.NewOpener(network, reporter.Log)
+	ledger, links := newLedger(cfg), newLinkSet()
+	refusals := newRefusalLog(reporter, ledger.config)
+	places := &places{ledger: ledger, links: links, flows: make(map[channel.PublicKey]*flow.Table)}
+	ports := &portTable{ledger: ledger, links: links, opener: opener, serving: life.Serving, byAddr: make(map[endpoint.Addr]*port)}
+	visitors := &visitors{ledger: ledger, places: places, links: links, opener: opener, life: life, reporter: reporter}
 	s := &Server{
-		Node: node.New(env), started: cfg, ports: make(map[endpoint.Addr]*port),
-		unknownKeys: node.NewThrottle(), mismatches: node.NewThrottle(), strangers: node.NewThrottle(),
+		started: cfg, life: life, reporter: reporter, refusals: refusals,
+		ledger: ledger, places: places, links: links, ports: ports,
+		acceptor:  &acceptor{config: ledger.config, opener: opener, life: life, log: reporter.Log, failed: refusals.handshakeFailed, resumable: newChannelQueue()},
+		connector: &connector{ledger: ledger, places: places, network: network, life: life, reporter: reporter, controlPath: cfg.Control.Path},
+		reverser:  &reverser{ports: ports, visitors: visitors, reporter: reporter},
 	}
-	s.ledger.init(cfg)
-	s.certificate.Store(cfg.WebSocket.Certificate)
-	s.links.init()
-	s.listenForResumable()
-	err := s.listen(cfg.Listen)
+	err := s.acceptor.listen(cfg)
 	if err == nil {
-		err = s.StartAdmin(cfg.Admin, s.Ready)
+		err = s.admin.Open(cfg.Admin, opener, reporter, s.Ready)
 	}
 	if err != nil {
 		s.Shutdown()
 		return nil, err
 	}
-	for _, addr := range s.addrs {
-		s.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
+	for _, addr := range s.Addrs() {
+		reporter.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
 	}
-	for _, ln := range s.listeners {
-		s.acceptClients(ln, func(conn net.Conn) { s.serveChannel(conn.(*channel.Conn)) })
-	}
+	s.acceptor.start(s.serveLink, links.notify)
 	return s, nil
 }
 
-func (s *Server) acceptClients(ln net.Listener, serve func(net.Conn)) {
-	s.Work.Go(func() {
-		s.Accept(ln, func(conn net.Conn) { s.Work.Go(func() { serve(conn) }) })
-	})
-}
-
 // Addrs returns the addresses on which s listens for clients.
-func (s *Server) Addrs() []endpoint.LinkAddr { return s.addrs }
+func (s *Server) Addrs() []endpoint.LinkAddr { return s.acceptor.addrs }
+
+// AdminAddr returns the address of the admin port, or zero if there is none.
+func (s *Server) AdminAddr() endpoint.Addr { return s.admin.Addr() }
 
 // Ready returns why s takes no clients, if it does not.
-func (s *Server) Ready() error { return context.Cause(s.Serving) }
+func (s *Server) Ready() error { return context.Cause(s.life.Serving) }
 
 // Reload puts cfg in force, and cuts whatever it does not allow.
 func (s *Server) Reload(cfg *config.Server) error {
 	old := s.ledger.replace(cfg)
 	if cert := cfg.WebSocket.Certificate; cert != nil {
-		s.certificate.Store(cert)
+		s.acceptor.certificate.Store(cert)
 	}
 	if old.SocketMode != cfg.SocketMode {
-		s.changeModes(cfg.SocketMode)
+		s.ports.changeModes(cfg.SocketMode)
 	}
-	s.NeedsRestart("listen", !slices.Equal(s.started.Listen, cfg.Listen))
-	s.Reloaded(&s.started.Common, &cfg.Common)
+	s.reporter.NeedsRestart("listen", !slices.Equal(s.started.Listen, cfg.Listen))
+	s.reporter.Reloaded(&s.started.Common, &cfg.Common)
 	return nil
 }
 
@@ -103,49 +94,8 @@ func (s *Server) Reload(cfg *config.Server) error {
 // have finished or have been cut at the end of drain_timeout. No link can come
 // back after this, so those that are away, or go away, end at once.
 func (s *Server) Shutdown() {
-	s.StopServing(node.ErrStopping)
-	for _, ln := range s.listeners {
-		ln.Close()
-	}
-	_ = s.resumable.Close()
-	s.Drain(s.ledger.config().DrainTimeout)
-}
-
-var errUnknownKey = errors.New("no peer has this key")
-
-func (s *Server) channelConfig() *channel.Config {
-	cfg := s.ledger.config()
-	return &channel.Config{
-		Key: cfg.Key, OldKeys: cfg.OldKeys, PSK: cfg.PSK, NextProtos: link.Protocols(&cfg.Common),
-		VerifyPeer: func(key channel.PublicKey) error {
-			if s.ledger.config().Peers[key] == nil {
-				return errUnknownKey
-			}
-			return nil
-		},
-	}
-}
-
-func (s *Server) handshakeFailed(remote net.Addr, err error) {
-	if errors.Is(err, errHealthCheck) {
-		return
-	}
-	from := zap.Stringer("remote", remote)
-	reason := link.Reason(err)
-	s.Metrics.LinkFailures.WithLabelValues(reason).Inc()
-	switch untrusted, ok := errors.AsType[*channel.UntrustedPeerError](err); {
-	case ok:
-		s.unknownKeys.Log(s.Log, zap.WarnLevel, "client refused", from, zap.Stringer("key", untrusted.Key), zap.Error(s.explainUnknown(untrusted.Key)))
-	case reason == link.ReasonKeys:
-		s.mismatches.Log(s.Log, zap.WarnLevel, "handshake failed", from, zap.Error(err))
-	default:
-		s.strangers.Log(s.Log, zap.InfoLevel, "handshake failed", from, zap.Error(err))
-	}
-}
-
-func (s *Server) explainUnknown(key channel.PublicKey) error {
-	if name, ok := s.ledger.config().Mistaken[key]; ok {
-		return fmt.Errorf("the key given for %s is what this client uses as its private key; make a new key at the client, and give this server only its public half", name)
-	}
-	return fmt.Errorf("%w; to accept it, add --peer %v, or a [[peer]] with that key", errUnknownKey, key)
+	s.life.StopServing()
+	s.acceptor.close()
+	s.life.Drain(s.ledger.config().DrainTimeout)
+	s.admin.Close()
 }

@@ -3,15 +3,13 @@ package server
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/node"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 )
 
 // Status describes s as it is now. A peer that a reload has renamed has its new name.
@@ -21,36 +19,22 @@ func (s *Server) Status() *control.Status {
 	for key, p := range cfg.Peers {
 		names[key] = p.Name
 	}
-	status := s.NewStatus("server", cfg.Key.Public(), s.Ready(), names)
-	for _, addr := range s.addrs {
+	status := s.reporter.Status("server", cfg.Key.Public(), s.Ready(), names)
+	for _, addr := range s.Addrs() {
 		status.Listen = append(status.Listen, addr.String())
 	}
-	for _, l := range s.liveLinks() {
+	for _, l := range s.links.live() {
 		version := ""
 		if said := l.version.Load(); said != nil {
 			version = *said
 		}
-		status.Links = append(status.Links, node.LinkStatus(l.Link, cmp.Or(names[l.key], l.name), version, s.Serving.Err() != nil))
+		status.Links = append(status.Links, report.LinkStatus(l.link, cmp.Or(names[l.key], l.name), version, s.life.Serving.Err() != nil))
 	}
 	for key, name := range names {
 		status.Peers = append(status.Peers, control.Peer{Name: name, Key: key.String()})
 	}
-
-	s.portsMu.Lock()
-	defer s.portsMu.Unlock()
-	for addr, p := range s.ports {
-		f := node.ForwardStatus(endpoint.Reverse, addr, endpoint.Addr{})
-		f.Peer = cmp.Or(names[p.link.key], p.link.name)
-		status.Forwards = append(status.Forwards, f)
-	}
+	status.Forwards = s.ports.status(names)
 	return status
-}
-
-func (s *Server) liveLinks() []*serverLink {
-	s.links.mu.Lock()
-	all := slices.Collect(maps.Values(s.links.byConn))
-	s.links.mu.Unlock()
-	return slices.DeleteFunc(all, func(l *serverLink) bool { return l.Session.Err() != nil })
 }
 
 // Drop cuts all that a peer holds, and returns the number of its links.
@@ -59,10 +43,10 @@ func (s *Server) Drop(nameOrKey string) (int, error) {
 		if p.Name != nameOrKey && key.String() != nameOrKey {
 			continue
 		}
-		dropped := slices.DeleteFunc(s.liveLinks(), func(l *serverLink) bool { return l.key != key })
-		s.Log.Info("dropping a peer", zap.String("peer", p.Name), zap.Int("links", len(dropped)))
-		s.ledger.revokeAll(key, node.ErrDropped)
-		patience, cancel := context.WithTimeout(context.Background(), node.DropWait)
+		dropped := slices.DeleteFunc(s.links.live(), func(l *serverLink) bool { return l.key != key })
+		s.reporter.Log.Info("dropping a peer", zap.String("peer", p.Name), zap.Int("links", len(dropped)))
+		s.ledger.revokeAll(key, control.ErrDropped)
+		patience, cancel := context.WithTimeout(context.Background(), control.DropWait)
 		for _, l := range dropped {
 			select {
 			case <-l.over:

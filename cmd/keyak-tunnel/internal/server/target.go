@@ -25,8 +25,8 @@ const (
 // rulesFor returns what picks the rules of a peer that count for target. The control
 // socket trusts whoever connects as the server's user, as the server would for the peer,
 // so a pattern that covers its folder must not lead to it.
-func (s *Server) rulesFor(target endpoint.Addr) func(*config.Peer) policy.Rules {
-	if target.IsUnix() && sameFile(target.Path, s.started.Control.Path) {
+func (c *connector) rulesFor(target endpoint.Addr) func(*config.Peer) policy.Rules {
+	if target.IsUnix() && sameFile(target.Path, c.controlPath) {
 		return func(p *config.Peer) policy.Rules { return p.Allow.WithoutSocketPatterns() }
 	}
 	return func(p *config.Peer) policy.Rules { return p.Allow }

@@ -1,9 +1,12 @@
-package admin
+package report
 
 import (
+	"net/http"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
 const prefix = "keyak_tunnel_"
@@ -25,14 +28,14 @@ type Metrics struct {
 	DatagramsDropped *prometheus.CounterVec
 	Reloads          *prometheus.CounterVec
 
-	// Refresh, if it is set, brings the figures up to date before they are served.
+	// Refresh brings the figures up to date with the open connections.
 	Refresh func()
 
 	registry *prometheus.Registry
 }
 
-// NewMetrics returns metrics in a registry of their own.
-func NewMetrics(version string) *Metrics {
+// newMetrics returns metrics in a registry of their own.
+func newMetrics(version string, refresh func()) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	gauge := func(name, help string, labels ...string) *prometheus.GaugeVec {
@@ -56,6 +59,7 @@ func NewMetrics(version string) *Metrics {
 		Bytes:            counter("bytes_total", "Bytes that connections have carried, into the tunnel (sent) or out of it (received).", "peer", "direction"),
 		DatagramsDropped: counter("datagrams_dropped_total", "UDP datagrams that this end has dropped.", "reason"),
 		Reloads:          counter("reloads_total", "Reloads of the configuration.", "result"),
+		Refresh:          refresh,
 		registry:         registry,
 	}
 }
@@ -65,4 +69,10 @@ func (m *Metrics) CountDroppedLogLines(total func() uint64) {
 	promauto.With(m.registry).NewCounterFunc(
 		prometheus.CounterOpts{Name: prefix + "log_lines_dropped_total", Help: "Log lines that were lost because standard error was not read."},
 		func() float64 { return float64(total()) })
+}
+
+// ServeHTTP answers with the figures as they are now.
+func (m *Metrics) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	m.Refresh()
+	promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 }

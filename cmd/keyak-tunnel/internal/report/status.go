@@ -1,27 +1,18 @@
-package node
+package report
 
 import (
-	"errors"
-	"time"
-
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 )
 
-// ErrDropped is the cause with which the drop command ends links and connections.
-var ErrDropped = errors.New("the peer was dropped through the control socket")
-
-// DropWait is how long the drop command waits for the links that it has cut to be over.
-const DropWait = 3 * time.Second
-
-// NewStatus returns what both roles know of themselves. notReady comes from Ready.
+// Status returns what both roles know of themselves. notReady comes from Ready.
 // names, which may be nil, has the peers' present names.
-func (n *Node) NewStatus(role string, key channel.PublicKey, notReady error, names map[channel.PublicKey]string) *control.Status {
+func (r *Reporter) Status(role string, key channel.PublicKey, notReady error, names map[channel.PublicKey]string) *control.Status {
 	s := &control.Status{
-		Role: role, Version: n.Version, Key: key.String(), Uptime: control.Since(n.began),
-		Ready: notReady == nil, Connections: n.open.status(names),
+		Role: role, Version: r.Version, Key: key.String(), Uptime: control.Since(r.began),
+		Ready: notReady == nil, Connections: r.open.status(names),
 	}
 	if notReady != nil {
 		s.Problem = notReady.Error()

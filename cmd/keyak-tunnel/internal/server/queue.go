@@ -5,25 +5,17 @@ import (
 	"sync"
 
 	"github.com/keyaknet/keyaknet/channel"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
-	"github.com/keyaknet/keyaknet/resume"
 )
-
-// listenForResumable starts the one resume listener that all addresses feed, so that
-// a link can come back by any of them.
-func (s *Server) listenForResumable() {
-	s.resumable = &channelQueue{conns: make(chan net.Conn), closed: make(chan struct{})}
-	ln := resume.NewListener(s.resumable, &resume.Config{GetConfig: func() *resume.Config {
-		return link.ResumeConfig(&s.ledger.config().Common, s.links.notify)
-	}})
-	s.acceptClients(ln, func(conn net.Conn) { s.serveLink(conn.(*resume.Conn)) })
-}
 
 // A channelQueue is a listener of the connections that are offered to it.
 type channelQueue struct {
 	conns     chan net.Conn
 	closed    chan struct{}
 	closeOnce sync.Once
+}
+
+func newChannelQueue() *channelQueue {
+	return &channelQueue{conns: make(chan net.Conn), closed: make(chan struct{})}
 }
 
 func (q *channelQueue) offer(conn *channel.Conn) {

@@ -1,4 +1,4 @@
-package node
+package report
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
@@ -27,22 +28,24 @@ type Flow struct {
 }
 
 type flowMeter struct {
-	node           *Node
+	reporter       *Reporter
 	sent, received atomic.Int64
 }
 
 func (m *flowMeter) Sent(size int)         { m.sent.Add(int64(size)) }
 func (m *flowMeter) Received(size int)     { m.received.Add(int64(size)) }
-func (m *flowMeter) Dropped(r flow.Reason) { m.node.Dropped(r) }
+func (m *flowMeter) Dropped(r flow.Reason) { m.reporter.Dropped(r) }
 func (m *flowMeter) BytesSent() uint64     { return uint64(m.sent.Load()) }
 func (m *flowMeter) BytesReceived() uint64 { return uint64(m.received.Load()) }
 
 // Dropped counts a datagram that was dropped.
-func (n *Node) Dropped(r flow.Reason) { n.Metrics.DatagramsDropped.WithLabelValues(string(r)).Inc() }
+func (r *Reporter) Dropped(why flow.Reason) {
+	r.Metrics.DatagramsDropped.WithLabelValues(string(why)).Inc()
+}
 
 // NewFlow starts the flow that c is the record of. The arguments are those of [flow.New].
 func (c *Connection) NewFlow(ctx context.Context, table *flow.Table, release func()) *Flow {
-	f := &Flow{record: c, cut: ctx, meter: flowMeter{node: c.node}}
+	f := &Flow{record: c, cut: ctx, meter: flowMeter{reporter: c.reporter}}
 	f.Flow = flow.New(ctx, table, &f.meter, release)
 	return f
 }
@@ -74,11 +77,11 @@ func (f *Flow) report(cause error) {
 	case errors.Is(cause, wire.ErrMalformed), errors.Is(cause, wire.ErrUnsupported):
 		r, failed = relay.Result{End: relay.End(wire.Failed.String()), Err: cause}, true
 	default:
-		r, failed = failure(context.Background(), cause), refused || errors.Is(cause, ErrNoLink)
+		r, failed = failure(context.Background(), cause), refused || errors.Is(cause, link.ErrNoLink)
 	}
 	r.Sent, r.Received = f.meter.sent.Load(), f.meter.received.Load()
-	if n := f.record.node; failed {
-		n.flowFailures.Log(n.Log, zap.WarnLevel, "flow failed", f.record.finish(r)...)
+	if failed {
+		f.record.warn(f.record.reporter.flowFailures, "flow failed", r)
 	} else {
 		f.record.Report(zap.InfoLevel, "flow", r)
 	}
@@ -86,5 +89,5 @@ func (f *Flow) report(cause error) {
 
 // FailFlow reports a flow that err kept from even starting.
 func (c *Connection) FailFlow(err error) {
-	c.node.flowFailures.Log(c.node.Log, zap.WarnLevel, "flow failed", c.finish(failure(context.Background(), err))...)
+	c.warn(c.reporter.flowFailures, "flow failed", failure(context.Background(), err))
 }

@@ -1,4 +1,4 @@
-package node
+package report
 
 import (
 	"cmp"
@@ -39,7 +39,7 @@ type listing struct {
 // track shows c in the status and the metrics until it is reported, with what
 // counter counts from now on. c's fields must not change meanwhile.
 func (c *Connection) track(counter Counter) {
-	l := &c.node.open
+	l := &c.reporter.open
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.counter, c.before = counter, readCounter(counter)
@@ -79,7 +79,7 @@ func (c *Connection) progress() control.Bytes {
 func (c *Connection) meter(total control.Bytes) {
 	add := func(direction string, total int64, metered *int64) {
 		more := max(0, total-*metered) // a failed write may have taken less than was read for it
-		c.node.Metrics.Bytes.WithLabelValues(c.Peer, direction).Add(float64(more))
+		c.reporter.Metrics.Bytes.WithLabelValues(c.Peer, direction).Add(float64(more))
 		*metered += more
 	}
 	add("sent", total.Sent, &c.metered.Sent)

@@ -1,4 +1,4 @@
-package node
+package report
 
 import (
 	"context"
@@ -13,23 +13,21 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/relay"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
-// ErrNoLink matches the error of a visitor for whom no server could be reached.
-var ErrNoLink = errors.New("no link to a server")
-
 const endNoLink relay.End = "no_link"
 
 // A Connection is what the log and the metrics will say of one forwarded connection.
 type Connection struct {
-	node  *Node
-	began time.Time
-	Peer  string
-	Key   channel.PublicKey // the peer's at a server, where a reload can move names; else zero
-	mode  endpoint.Mode
+	reporter *Reporter
+	began    time.Time
+	Peer     string
+	Key      channel.PublicKey // the peer's at a server, where a reload can move names; else zero
+	mode     endpoint.Mode
 
 	From    netip.AddrPort // the visitor or, for a Connect on the server, its link
 	Listen  endpoint.Addr  // these are zero where this end does not know them
@@ -46,8 +44,8 @@ type Connection struct {
 }
 
 // NewConnection starts the record of a connection.
-func (n *Node) NewConnection(peer string, mode endpoint.Mode, from netip.AddrPort) *Connection {
-	return &Connection{node: n, began: time.Now(), Peer: peer, mode: mode, From: from}
+func (r *Reporter) NewConnection(peer string, mode endpoint.Mode, from netip.AddrPort) *Connection {
+	return &Connection{reporter: r, began: time.Now(), Peer: peer, mode: mode, From: from}
 }
 
 // Relay carries the connection to its end, and reports that.
@@ -59,7 +57,7 @@ func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream
 
 // Hold counts the connection as open while run runs, and tracks it with counter.
 func (c *Connection) Hold(counter Counter, run func()) {
-	open := c.node.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
+	open := c.reporter.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
 	open.Inc()
 	defer open.Dec()
 	c.track(counter)
@@ -76,7 +74,7 @@ func failure(ctx context.Context, err error) relay.Result {
 	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && result.End != relay.Cut {
 		result = relay.Result{End: relay.End(refusal.Status.String()), Err: err}
 	}
-	if errors.Is(err, ErrNoLink) {
+	if errors.Is(err, link.ErrNoLink) {
 		result = relay.Result{End: endNoLink, Err: err}
 	}
 	return result
@@ -84,12 +82,17 @@ func failure(ctx context.Context, err error) relay.Result {
 
 // Report counts the connection as over, and writes its line.
 func (c *Connection) Report(level zapcore.Level, message string, r relay.Result) {
-	c.node.Log.Log(level, message, c.finish(r)...)
+	c.reporter.Log.Log(level, message, c.finish(r)...)
+}
+
+// warn is Report for a warning whose rate others choose.
+func (c *Connection) warn(limit *Throttle, message string, r relay.Result) {
+	limit.Log(c.reporter.Log, zap.WarnLevel, message, c.finish(r)...)
 }
 
 // finish counts the connection as over, and returns the fields of its line.
 func (c *Connection) finish(r relay.Result) []zap.Field {
-	m := c.node.Metrics
+	m := c.reporter.Metrics
 	r.Sent += c.SentEarly
 	if r.End == relay.LinkLost && c.LinkCut != nil {
 		if cause := context.Cause(c.LinkCut); cause != nil && !errors.Is(cause, context.Canceled) {
@@ -97,7 +100,7 @@ func (c *Connection) finish(r relay.Result) []zap.Field {
 		}
 	}
 	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
-	c.node.open.remove(c)
+	c.reporter.open.remove(c)
 	c.meter(control.Bytes{Sent: r.Sent, Received: r.Received})
 	peer := zap.String("peer", c.Peer)
 	if c.Peer == "" { // a client's visitor that never got as far as a link

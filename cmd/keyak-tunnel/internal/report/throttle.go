@@ -1,4 +1,4 @@
-package node
+package report
 
 import (
 	"sync/atomic"

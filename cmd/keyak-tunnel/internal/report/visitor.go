@@ -1,4 +1,4 @@
-package node
+package report
 
 import (
 	"context"
@@ -16,16 +16,15 @@ var errNotAllowedFrom = wire.Refuse(wire.Denied, "the visitor's address is not i
 // RefuseVisitor reports a connection or a datagram from outside allow_from. Anybody
 // can send those, so their lines are limited.
 func (c *Connection) RefuseVisitor() {
-	n := c.node
 	if c.Listen.UDP {
-		n.DropDatagram(flow.Denied, c.From, c.Listen, errNotAllowedFrom)
+		c.reporter.DropDatagram(flow.Denied, c.From, c.Listen, errNotAllowedFrom)
 		return
 	}
-	n.refusedVisitors.Log(n.Log, zap.WarnLevel, "connection failed", c.finish(failure(context.Background(), errNotAllowedFrom))...)
+	c.warn(c.reporter.refusedVisitors, "connection failed", failure(context.Background(), errNotAllowedFrom))
 }
 
 // DropDatagram reports a datagram that came to listen, and is not given a flow.
-func (n *Node) DropDatagram(reason flow.Reason, from netip.AddrPort, listen endpoint.Addr, why error) {
-	n.Dropped(reason)
-	n.refusedVisitors.Log(n.Log, zap.WarnLevel, "datagram dropped", zap.Stringer("from", from), zap.Stringer("listen", listen), zap.Error(why))
+func (r *Reporter) DropDatagram(reason flow.Reason, from netip.AddrPort, listen endpoint.Addr, why error) {
+	r.Dropped(reason)
+	r.refusedVisitors.Log(r.Log, zap.WarnLevel, "datagram dropped", zap.Stringer("from", from), zap.Stringer("listen", listen), zap.Error(why))
 }
