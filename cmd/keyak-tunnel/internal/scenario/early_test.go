@@ -1,12 +1,9 @@
-//go:build unix
-
 package scenario
 
 import (
 	"bytes"
 	"errors"
 	"io"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,6 +12,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -153,7 +151,7 @@ func TestWithdrawnRuleCutsAConnectionWhoseReplyIsHeldUp(t *testing.T) {
 		served := to.accept()
 		synctest.Wait()
 		r.check(s.Reload(r.serverConfig(r.peer("a"))))
-		r.within(0, "the reset", func() { testnet.WantData(r.T, served, nil, syscall.ECONNRESET) })
+		r.within(0, "the reset", func() { testnet.WantData(r.T, served, nil, errno.ECONNRESET) })
 	})
 }
 

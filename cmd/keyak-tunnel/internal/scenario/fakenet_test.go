@@ -1,5 +1,3 @@
-//go:build unix
-
 package scenario
 
 import (
@@ -13,12 +11,12 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"testing/synctest"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -153,7 +151,7 @@ func (n *fakeNet) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role
 		return nil, ctx.Err()
 	}
 	if ln == nil {
-		return nil, syscall.ECONNREFUSED
+		return nil, errno.ECONNREFUSED
 	}
 	a, b := testnet.Pipe(path)
 	near := &fakeConn{Conn: a, local: from, remote: ln.Addr()}
@@ -168,7 +166,7 @@ func (n *fakeNet) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role
 	case ln.conns <- far:
 		return near, nil
 	case <-ln.closed:
-		return nil, syscall.ECONNREFUSED
+		return nil, errno.ECONNREFUSED
 	}
 }
 
@@ -180,7 +178,7 @@ func (n *fakeNet) Listen(addr endpoint.Addr, role socket.Role) (net.Listener, er
 		addr.Port = n.nextPort
 	}
 	if n.listeners[addr] != nil {
-		return nil, syscall.EADDRINUSE
+		return nil, errno.EADDRINUSE
 	}
 	n.listeners[addr] = &fakeListener{net: n, addr: addr, role: role, conns: make(chan net.Conn), closed: make(chan struct{})}
 	return n.listeners[addr], nil
@@ -243,7 +241,7 @@ func (c *fakeConn) CloseWrite() error {
 func (c *fakeConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if errors.Is(err, io.EOF) && c.peer.resets.Load() && !c.peer.finished.Load() {
-		err = syscall.ECONNRESET
+		err = errno.ECONNRESET
 	}
 	return n, err
 }

@@ -1,15 +1,13 @@
-//go:build unix
-
 package scenario
 
 import (
 	"bytes"
 	"net"
 	"net/netip"
-	"syscall"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 )
 
 // A fakePacketConn is a UDP socket of a fakeNet, on one IP address.
@@ -37,7 +35,7 @@ func (n *fakeNet) bindUDP(addr endpoint.Addr, remote netip.AddrPort) (socket.Pac
 	}
 	c := &fakePacketConn{n, netip.AddrPortFrom(addr.IP(), addr.Port), remote, make(chan socket.Datagram, 2048), make(chan struct{})}
 	if n.udp[c.local] != nil {
-		return nil, syscall.EADDRINUSE
+		return nil, errno.EADDRINUSE
 	}
 	if n.udp == nil {
 		n.udp = make(map[netip.AddrPort]*fakePacketConn)

@@ -1,5 +1,3 @@
-//go:build unix
-
 package scenario
 
 import (
@@ -9,7 +7,6 @@ import (
 	"net"
 	"os"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -17,6 +14,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -92,7 +90,7 @@ func TestResetPassesThroughAfterTheData(t *testing.T) {
 		visitor, served := rt.open(to)
 		r.check(testnet.Write(served, []byte("half of a download")))
 		served.Close()
-		testnet.WantData(t, visitor, []byte("half of a download"), syscall.ECONNRESET)
+		testnet.WantData(t, visitor, []byte("half of a download"), errno.ECONNRESET)
 		near, far := s.logs, rt.client.logs
 		if mode == endpoint.Reverse {
 			near, far = far, near

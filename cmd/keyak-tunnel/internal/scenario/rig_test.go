@@ -1,5 +1,3 @@
-//go:build unix
-
 package scenario
 
 import (
@@ -14,7 +12,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
@@ -30,6 +27,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/server"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -433,7 +431,7 @@ func (r *rig) wantNext(conn net.Conn, want []byte) {
 func (r *rig) wantReset(conns ...net.Conn) {
 	r.Helper()
 	for _, conn := range conns {
-		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
+		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, errno.ECONNRESET) {
 			r.Errorf("the application's connection ended with %v, want a reset", err)
 		}
 	}
