@@ -16,6 +16,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/mux"
 )
@@ -167,7 +168,7 @@ func (r *relay) confirmEOF() error {
 	_ = r.stream.SetReadDeadline(time.Now()) // nobody is left to receive
 	<-r.received
 	// After a reset that followed the application's FIN, writes get EPIPE.
-	if errno, ok := errors.AsType[syscall.Errno](r.receiveErr); ok && errno != syscall.EPIPE && !fromStream(r.receiveErr) {
+	if number, ok := errors.AsType[syscall.Errno](r.receiveErr); ok && number != errno.EPIPE && !fromStream(r.receiveErr) {
 		return r.receiveErr
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -92,7 +93,7 @@ func (r *relay) noticeDeath(app syscall.Conn) bool {
 	_, isTCP := r.app.(*net.TCPConn)
 	var grace time.Duration
 	switch {
-	case !r.sentAll && cause != nil && !errors.Is(cause, syscall.EPIPE): // no FIN came first
+	case !r.sentAll && cause != nil && !errors.Is(cause, errno.EPIPE): // no FIN came first
 		r.unfinished, grace = true, flushLimit
 	case !r.sentAll:
 		grace = parkLimit

@@ -1,5 +1,3 @@
-//go:build unix
-
 package socket
 
 import (
@@ -8,11 +6,11 @@ import (
 	"net"
 	"os"
 	"strings"
-	"syscall"
 	"testing"
 	"testing/synctest"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/internal/errno"
 )
 
 func check(t *testing.T, err error) {
@@ -28,7 +26,7 @@ func TestOnlyFinishEndsAnApplicationSocketCleanly(t *testing.T) {
 	defer ln.Close()
 	addr := endpoint.Addr{Host: "127.0.0.1", Port: AddrPort(ln.Addr()).Port()}
 	for _, side := range []string{"accepted", "dialled"} {
-		for _, want := range []error{nil, syscall.ECONNRESET} {
+		for _, want := range []error{nil, errno.ECONNRESET} {
 			ours, err := System{}.Dial(t.Context(), addr, Application)
 			check(t, err)
 			theirs, err := ln.Accept()
@@ -90,7 +88,7 @@ func (l *scriptedListener) Accept() (net.Conn, error) {
 
 func TestAcceptOutlastsErrors(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		full := syscall.EMFILE
+		full := errno.EMFILE
 		ln := &scriptedListener{script: []error{full, full, full, nil, full, nil, net.ErrClosed}}
 		var handled, warned int
 		Accept(ln, func(net.Conn) { handled++ }, func(error) { warned++ })

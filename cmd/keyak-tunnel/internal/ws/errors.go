@@ -8,11 +8,11 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
-	"syscall"
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 )
 
 // ErrMismatch matches a failed upgrade in which the other end was there, but was not
@@ -47,7 +47,7 @@ func explainTLS(err error) error {
 		return mismatch("the server does not speak TLS; check the port")
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("websocket: the server hung up during the TLS handshake" + hint)
-	case errors.Is(err, syscall.ECONNRESET):
+	case errors.Is(err, errno.ECONNRESET):
 		return fmt.Errorf("websocket: TLS handshake: %w"+hint, err)
 	}
 	return fmt.Errorf("websocket: TLS handshake: %w", clipped{err})
