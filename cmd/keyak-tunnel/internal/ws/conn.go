@@ -18,10 +18,14 @@ import (
 )
 
 const (
-	// maxMessage is the most that is sent in one message. It holds a channel's
-	// largest write, and with its framing fits the largest pooled buffer. A peer's
-	// messages may have any size, since none is held whole.
-	maxMessage = 260 << 10
+	// maxMessage is the most that is sent in one message, which is one frame. Gateways
+	// that parse frames commonly close on more than 32 or 64 KiB. A peer's messages may
+	// have any size, since none is held whole.
+	maxMessage = 32 << 10
+
+	// maxBatch is the most data whose messages go to the socket in one call. It holds a
+	// channel's largest write, and with its framing fits the largest pooled buffer.
+	maxBatch = 260 << 10
 
 	// The library reads a message in pieces, and returns only when one is full. So a
 	// piece is no more than has arrived, within these bounds: on a slow link, the
@@ -31,8 +35,8 @@ const (
 )
 
 var (
-	// errCut is how every input ends: only the channel's close record means that
-	// nothing is missing.
+	// errCut is how an input ends that has no close frame: only the channel's close
+	// record means that nothing is missing.
 	errCut  = fmt.Errorf("websocket: the connection was closed: %w", io.ErrUnexpectedEOF)
 	errText = errors.New("websocket: the peer sent a text message, so it is not keyak-tunnel")
 )
@@ -128,7 +132,7 @@ func (c *conn) receivePiece(message io.Reader, yield func(error) bool) error {
 func (c *conn) explain(err error) error {
 	switch status := websocket.CloseStatus(err); {
 	case status != -1:
-		return fmt.Errorf("%w, with status %d", errCut, status)
+		return closeError(status)
 	case c.transport.err != nil:
 		return c.transport.err
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF): // TLS's own end

@@ -73,10 +73,10 @@ func TestSlowLinkShowsProgressWithinAMessage(t *testing.T) {
 	forEachCarrier(t, func(t *testing.T, url string) {
 		synctest.Test(t, func(t *testing.T) {
 			a, b := simulated(t, url, testnet.Link{Rate: 16 << 10, Buffer: 2 << 10}).pair(t)
-			sent := testnet.Async(func() error { return testnet.Write(a, make([]byte, maxMessage)) })
-			for got := 0; got < maxMessage; {
+			sent := testnet.Async(func() error { return testnet.Write(a, make([]byte, maxBatch)) })
+			for got := 0; got < maxBatch; {
 				_ = b.SetReadDeadline(time.Now().Add(2 * time.Second))
-				got += testnet.Must(b.Read(make([]byte, maxMessage)))
+				got += testnet.Must(b.Read(make([]byte, maxBatch)))
 			}
 			testnet.WantErr(t, "Write", sent(), nil)
 		})
@@ -110,7 +110,7 @@ func TestCloseNeverWaitsAndIsNoCleanEnd(t *testing.T) {
 func TestNowWriterNeverWaitsAndWhatItTakesArrives(t *testing.T) {
 	forEachCarrier(t, func(t *testing.T, url string) {
 		a, b := onLoopback(t, url).pair(t)
-		writeNow, data := a.(rawsock.Carrier).NowWriter(rawsock.Outermost{Conn: a}), testnet.Data(1, maxMessage)
+		writeNow, data := a.(rawsock.Carrier).NowWriter(rawsock.Outermost{Conn: a}), testnet.Data(1, maxBatch)
 		messages := 0
 		for ; testnet.Must(writeNow(data)) > 0; messages++ {
 			if messages == 1000 {
@@ -164,7 +164,10 @@ func frame(first byte, payload string) string {
 var frames = []struct{ name, sent, data, answer, cause string }{
 	{"fragments around a ping", frame(0x02, "a") + frame(0x89, "p") + frame(0x00, "") + frame(0x80, "b"), "ab", "\x8a\x01p", "was closed"},
 	{"empty messages", frame(0x82, "") + frame(0x82, "") + frame(0x82, "a"), "a", "", "was closed"},
-	{"a normal close", frame(0x82, "a") + frame(0x88, "\x03\xe8\x1b[2J"), "a", "", "closed: unexpected EOF, with status 1000"},
+	{"a normal close", frame(0x82, "a") + frame(0x88, "\x03\xe8\x1b[2J"), "a", "", "with code 1000 (a normal close)"},
+	{"a close for size", frame(0x88, "\x03\xf1"), "", "", "with code 1009 (message too big; raise"},
+	{"a gateway's own code", frame(0x88, "\x0f\xa1"), "", "", "with code 4001"},
+	{"a close without a code", frame(0x88, ""), "", "", "with no code"},
 	{"a cut frame", frame(0x82, "abc")[:7], "", "", "was closed"},
 	{"a frame without its payload", frame(0x82, "abc")[:6], "", "", "was closed"},
 	{"text", frame(0x81, "a"), "", "", "text message"},
@@ -275,9 +278,9 @@ func BenchmarkBulk(b *testing.B) {
 	for _, url := range []string{wsURL, wssURL} {
 		b.Run(string(parse(url).Carrier), func(b *testing.B) {
 			client, server := onLoopback(b, url).pair(b)
-			go func() { _, _ = io.CopyBuffer(struct{ io.Writer }{io.Discard}, server, make([]byte, maxMessage)) }()
-			data := make([]byte, maxMessage)
-			b.SetBytes(maxMessage)
+			go func() { _, _ = io.CopyBuffer(struct{ io.Writer }{io.Discard}, server, make([]byte, maxBatch)) }()
+			data := make([]byte, maxBatch)
+			b.SetBytes(maxBatch)
 			b.ReportAllocs()
 			for b.Loop() {
 				testnet.Must(client.Write(data))

@@ -9,5 +9,5 @@
 //	conn        runs the library's reads in a coroutine, which a deadline suspends
 //	websocket   frames and masks
 //	tls         for wss
-//	transport   reads ahead, and queues writes so that a frame is one system call
+//	transport   reads ahead, and queues writes so that a batch is one system call
 package ws

@@ -12,9 +12,9 @@ import (
 	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
-// maxQueued bounds the queue. Data never comes near it, since one message is
+// maxQueued bounds the queue. Data never comes near it, since one batch is
 // queued at a time. Answers to pings can, if the peer sends them and reads nothing.
-const maxQueued = 2 * maxMessage
+const maxQueued = 2 * maxBatch
 
 var errNotReading = errors.New("websocket: the peer sends pings, and does not read the answers")
 
@@ -29,7 +29,7 @@ type sendQueue struct {
 	drained  timing.Waiter // has the write deadline
 	queued   []byte        // lies in borrowed, unless it has outgrown that
 	borrowed *bufpool.Buffer
-	corked   bool  // a message is being put together
+	corked   bool  // a batch is being put together
 	sending  bool  // a flush or its goroutine is under way, and only it writes to the socket
 	err      error // the first failure
 }
@@ -56,7 +56,7 @@ func (q *sendQueue) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// A sendMode says whether a message's sender waits for the socket.
+// A sendMode says whether a batch's sender waits for the socket.
 type sendMode bool
 
 const (
@@ -64,7 +64,7 @@ const (
 	now     sendMode = false
 )
 
-// cork holds the writes of a message of size bytes back until uncork. It waits until
+// cork holds the writes of a batch of size bytes back until uncork. It waits until
 // all else is sent, or in mode now reports false if that is not so.
 func (q *sendQueue) cork(size int, mode sendMode) (bool, error) {
 	q.mu.Lock()
@@ -79,7 +79,7 @@ func (q *sendQueue) cork(size int, mode sendMode) (bool, error) {
 	if err := q.wait(); err != nil {
 		return false, err
 	}
-	// The slack is for the headers and tags of the frame and of TLS.
+	// The slack is for the headers and tags of the frames and of TLS.
 	q.corked, q.borrowed = true, bufpool.Get(size+size/64+128)
 	q.queued = q.borrowed.B[:0]
 	return true, nil

@@ -2,6 +2,7 @@ package ws
 
 import (
 	"context"
+	"slices"
 
 	"github.com/coder/websocket"
 
@@ -14,7 +15,7 @@ func (c *conn) Write(p []byte) (n int, err error) {
 	defer c.writeMu.Unlock()
 	for err == nil && n < len(p) {
 		var taken int
-		taken, err = c.writeMessage(p[n:], waiting)
+		taken, err = c.writeBatch(p[n:], waiting)
 		n += taken
 	}
 	return n, err
@@ -31,17 +32,17 @@ func (c *conn) NowWriter(outermost rawsock.Outermost) func([]byte) (int, error) 
 			return 0, nil
 		}
 		defer c.writeMu.Unlock()
-		return c.writeMessage(p, now)
+		return c.writeBatch(p, now)
 	}
 }
 
-// writeMessage sends the start of p. c.writeMu is held.
-func (c *conn) writeMessage(p []byte, mode sendMode) (int, error) {
-	p, out := p[:min(len(p), maxMessage)], &c.transport.out
+// writeBatch sends the start of p. c.writeMu is held.
+func (c *conn) writeBatch(p []byte, mode sendMode) (int, error) {
+	p, out := p[:min(len(p), maxBatch)], &c.transport.out
 	if corked, err := out.cork(len(p), mode); !corked {
 		return 0, err
 	}
-	framing := c.ws.Write(context.Background(), websocket.MessageBinary, p)
+	framing := c.writeMessages(p)
 	switch err := out.uncork(mode); {
 	case framing == nil:
 		return len(p), err
@@ -49,4 +50,13 @@ func (c *conn) writeMessage(p []byte, mode sendMode) (int, error) {
 		return 0, err
 	}
 	return 0, errCut // the library has answered a close frame, or a fault
+}
+
+func (c *conn) writeMessages(p []byte) error {
+	for message := range slices.Chunk(p, maxMessage) {
+		if err := c.ws.Write(context.Background(), websocket.MessageBinary, message); err != nil {
+			return err
+		}
+	}
+	return nil
 }
