@@ -175,11 +175,14 @@ func listener(host, port string) (Addr, error) {
 	if host == "" || host == AllInterfaces {
 		return Addr{Host: AllInterfaces, Port: p}, nil
 	}
-	h, err := ParseHost(host)
+	a := Addr{Port: p}
+	if a.Host, err = ParseHost(host); err == nil {
+		err = CheckListenIP(a.IP())
+	}
 	if err != nil {
 		return Addr{}, err
 	}
-	return Addr{Host: h, Port: p}, nil
+	return a, nil
 }
 
 // ParsePort parses a decimal port number, which may be 0.

@@ -1,5 +1,10 @@
 package endpoint
 
+import (
+	"fmt"
+	"net/netip"
+)
+
 const ipv4Loopback, ipv6Loopback = "127.0.0.1", "::1"
 
 // Primary returns the address that a listener on a cannot do without. That is a
@@ -35,4 +40,17 @@ func (a Addr) Covers(b Addr) bool {
 // NeedsResolving reports whether a listener on a must first look up a name.
 func (a Addr) NeedsResolving() bool {
 	return !a.IsUnix() && a.Host != AllInterfaces && !a.Primary().IP().IsValid()
+}
+
+// CheckListenIP refuses an address on which a listener would take more than the address
+// says. Package net binds every interface for a multicast address, and joins no group.
+// The kernel ignores the zone of the wildcard.
+func CheckListenIP(ip netip.Addr) error {
+	switch {
+	case ip.IsMulticast():
+		return fmt.Errorf("%v is a multicast address, and keyak-tunnel joins no group; listen on one of the host's own addresses", ip)
+	case ip.Zone() != "" && ip.WithZone("").IsUnspecified():
+		return fmt.Errorf("%v would listen on every interface, since a zone cannot narrow ::; give that interface's own address", ip)
+	}
+	return nil
 }

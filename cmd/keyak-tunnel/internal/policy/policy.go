@@ -74,6 +74,12 @@ func ParseListen(s string) (Rule, error) {
 	case r.name != "":
 		return Rule{}, errors.New("a listen rule takes an IP address, a CIDR block, localhost or *, not a name")
 	}
+	// 224.0.0.0/3 is the one block that begins with multicast addresses and has others too.
+	if r.network != netip.MustParsePrefix("224.0.0.0/3") {
+		if err := endpoint.CheckListenIP(r.network.Addr().WithZone(r.zone)); err != nil {
+			return Rule{}, err
+		}
+	}
 	return r, nil
 }
 
@@ -229,5 +235,10 @@ func (rs Rules) WorthResolving(target endpoint.Addr) bool {
 // only of the primary address.
 func (rs Rules) AllowListen(a endpoint.Addr) bool {
 	a = a.Primary()
-	return slices.ContainsFunc(rs, func(r Rule) bool { return r.matches(a, a.IP()) })
+	ip := a.IP()
+	return slices.ContainsFunc(rs, func(r Rule) bool {
+		// A block such as 0.0.0.0/1 has the wildcard, but not all that the wildcard stands for.
+		partial := r.network.Bits() > 0 && !r.network.IsSingleIP()
+		return r.matches(a, ip) && (!ip.IsUnspecified() || !partial)
+	})
 }

@@ -78,6 +78,15 @@ func TestListenRules(t *testing.T) {
 		{"127.0.0.1:80", "0.0.0.0:80", false},
 		{"0.0.0.0:80", "0.0.0.0:80", true},
 		{"0.0.0.0/0:80", "*:80", false},
+		{"0.0.0.0/0:80", "0.0.0.0:80", true},
+		{"0.0.0.0/1:80", "0.0.0.0:80", false},
+		{"0.0.0.0/1:80", "[::ffff:0.0.0.0]:80", false},
+		{"0.0.0.0/1:80", "127.0.0.1:80", true},
+		{"[::/0]:80", "[::]:80", true},
+		{"[::/64]:80", "[::]:80", false},
+		{"[::/64]:80", "[::1]:80", true},
+		{"224.0.0.0/3:80", "240.0.0.1:80", true},
+		{"*:80", "[::]:80", true},
 		{"*:80", "*:80", true},
 		{"127.0.0.1:1-65535", "127.0.0.1:0", false},
 		{"127.0.0.1:*", "127.0.0.1:0", true},
@@ -116,6 +125,22 @@ func TestBadRulesNameTheFault(t *testing.T) {
 	} {
 		if _, err := ParseListen(rule); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", rule, err, want)
+		}
+	}
+}
+
+func TestListenRulesForMoreThanTheySayAreRefused(t *testing.T) {
+	for host, want := range map[string]string{
+		"239.1.2.3": "multicast", "[::ffff:239.1.2.3]": "multicast", "224.0.0.0/4": "multicast", "239.1.0.0/16": "multicast",
+		"[ff02::fb]": "multicast", "[ff02::fb%eth0]": "multicast", "[ff00::/8]": "multicast", "[::%eth0]": "every interface",
+	} {
+		for _, rule := range []string{host + ":5001", host + ":5001/udp"} {
+			if _, err := ParseListen(rule); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("%q: got %v, want %q", rule, err, want)
+			}
+			if _, err := Parse(rule); err != nil {
+				t.Errorf("%q as a rule for targets: %v", rule, err)
+			}
 		}
 	}
 }
