@@ -44,8 +44,12 @@ func (f *Flow) Serve(l *Link, stream *mux.Stream, target socket.PacketConn) erro
 	defer reader.Wait()
 	defer func() { _ = target.Close() }()
 	reader.Go(func() {
-		for d, err := target.Receive(); err == nil; d, err = target.Receive() {
+		d, err := target.Receive()
+		for ; err == nil; d, err = target.Receive() {
 			f.Push(d.Data)
+		}
+		if errors.Is(err, socket.ErrEvicted) {
+			_ = f.End(ErrEvicted)
 		}
 	})
 	// The time that it took to look the target up is not held against the first datagram.

@@ -13,7 +13,7 @@ const IdleTimeout = 2 * time.Minute
 // The causes with which a table ends a flow.
 var (
 	ErrIdle    = errors.New("nothing came in either direction for two minutes")
-	ErrEvicted = errors.New("the idlest flow gave way at max_connections")
+	ErrEvicted = errors.New("the idlest flow gave way")
 )
 
 // A Table holds the flows that count against one limit. The zero value is empty.

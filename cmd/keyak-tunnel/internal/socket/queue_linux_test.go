@@ -17,7 +17,7 @@ func TestDialWaitsWhileASocketsQueueIsFull(t *testing.T) {
 	ln, err := System{}.Listen(addr, Plain)
 	check(t, err)
 	defer ln.Close()
-	raw, err := ln.(*net.UnixListener).SyscallConn()
+	raw, err := ln.(roomyListener).Listener.(*net.UnixListener).SyscallConn()
 	check(t, err)
 	check(t, onDescriptor(raw, func(fd uintptr) error { return syscall.Listen(int(fd), 0) })) // room for one
 

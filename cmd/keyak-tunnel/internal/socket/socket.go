@@ -61,12 +61,12 @@ func (s System) Resolve(ctx context.Context, name string) ([]netip.Addr, error) 
 func (s System) Dial(ctx context.Context, addr endpoint.Addr, role Role) (net.Conn, error) {
 	d := net.Dialer{Resolver: s.Resolver}
 	if addr.IsUnix() {
-		return dialUnix(ctx, addr.Path)
+		return withRoom(func() (net.Conn, error) { return dialUnix(ctx, addr.Path) })
 	}
 	if role == Application {
 		d.Control, d.KeepAlive = control(resetOnClose), -1
 	}
-	return d.DialContext(ctx, "tcp", addr.String())
+	return withRoom(func() (net.Conn, error) { return d.DialContext(ctx, "tcp", addr.String()) })
 }
 
 // dialUnix waits while the listener's queue is full, as a TCP dial does by itself.
@@ -86,31 +86,42 @@ func dialUnix(ctx context.Context, path string) (net.Conn, error) {
 // Listen binds addr and nothing wider: 0.0.0.0 is IPv4 alone, :: is IPv6 alone,
 // and localhost is its primary address.
 func (System) Listen(addr endpoint.Addr, role Role) (net.Listener, error) {
+	ln, err := withRoom(func() (net.Listener, error) { return listen(addr.Primary(), role) })
+	if err != nil {
+		return nil, err
+	}
+	return roomyListener{ln}, nil
+}
+
+func listen(addr endpoint.Addr, role Role) (net.Listener, error) {
 	if addr.IsUnix() {
 		return listenUnix(addr.Path)
 	}
-	addr = addr.Primary()
 	var lc net.ListenConfig
 	lc.SetMultipathTCP(false) // its resets and queue sizes are not TCP's
 	if role == Application {
 		lc.Control = control(resetOnClose) // accepted sockets inherit it
 		lc.KeepAlive = -1
 	}
-	network, address := bindArguments("tcp", addr)
+	network, address, err := bindArguments("tcp", addr)
+	if err != nil {
+		return nil, err
+	}
 	return lc.Listen(context.Background(), network, address)
 }
 
 // bindArguments returns what package net needs to bind addr and nothing wider.
-func bindArguments(protocol string, addr endpoint.Addr) (network, address string) {
-	switch ip := addr.IP(); {
+func bindArguments(protocol string, addr endpoint.Addr) (network, address string, err error) {
+	ip := addr.IP()
+	switch {
 	case ip.Is4():
 		protocol += "4"
 	case ip.Is6():
 		protocol += "6"
 	case addr.Host == endpoint.AllInterfaces:
-		return protocol, ":" + strconv.Itoa(int(addr.Port))
+		return protocol, ":" + strconv.Itoa(int(addr.Port)), nil
 	}
-	return protocol, addr.Bare()
+	return protocol, addr.Bare(), endpoint.CheckListenIP(ip) // ip may come from a name, which no parser saw
 }
 
 // listenUnix makes a socket that only its owner may use.

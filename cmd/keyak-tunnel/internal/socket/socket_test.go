@@ -60,7 +60,7 @@ func TestOnlyStaleSocketsAreCleared(t *testing.T) {
 		t.Errorf("over a live socket: got %v", err)
 	}
 
-	live.(*net.UnixListener).SetUnlinkOnClose(false)
+	live.(roomyListener).Listener.(*net.UnixListener).SetUnlinkOnClose(false)
 	live.Close()
 	fresh, err := System{}.Listen(addr, Application)
 	check(t, err)

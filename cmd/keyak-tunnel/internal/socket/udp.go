@@ -2,15 +2,13 @@ package socket
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"net"
 	"net/netip"
 	"syscall"
 	"time"
-
-	"golang.org/x/net/ipv4"
-	"golang.org/x/net/ipv6"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/internal/bufpool"
@@ -35,7 +33,10 @@ const (
 type Datagram struct {
 	Data   []byte
 	Remote netip.AddrPort // who sent it, or is to get it
-	Local  netip.Addr     // where it arrived, or is to leave from
+
+	// Local is where it arrived, or is to leave from. For a broadcast on Linux, that is the
+	// host's own address on that network. Where IPv6 needs an interface, the zone is its index.
+	Local netip.Addr
 }
 
 // A PacketConn is a UDP socket. One that was dialled hears only from its target,
@@ -44,7 +45,7 @@ type PacketConn interface {
 	Listener
 
 	// Receive returns the next datagram, which is the caller's to keep. It fails
-	// only once the socket is closed: an ICMP error, for one, is passed over.
+	// only once the socket is closed, or with ErrEvicted: an ICMP error is passed over.
 	// One goroutine calls it at a time.
 	Receive() (Datagram, error)
 
@@ -52,11 +53,10 @@ type PacketConn interface {
 }
 
 type udpConn struct {
-	conn    *net.UDPConn
-	raw     syscall.RawConn
-	local   netip.Addr
-	dialled bool
-	control []byte // for the destination of a datagram; nil unless bound to a wildcard
+	conn  *net.UDPConn
+	raw   syscall.RawConn
+	local netip.Addr
+	info  []byte // room for what says where a datagram arrived; nil unless bound to a wildcard
 }
 
 func newUDPConn(conn *net.UDPConn) *udpConn {
@@ -67,32 +67,21 @@ func newUDPConn(conn *net.UDPConn) *udpConn {
 	return &udpConn{conn: conn, raw: raw, local: AddrPort(conn.LocalAddr()).Addr()}
 }
 
-// DialUDP returns a socket that exchanges datagrams with addr alone.
-func (System) DialUDP(addr netip.AddrPort) (PacketConn, error) {
-	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(addr))
+// ListenUDP binds addr as Listen does.
+func (System) ListenUDP(addr endpoint.Addr) (PacketConn, error) {
+	network, address, err := bindArguments("udp", addr.Primary())
 	if err != nil {
 		return nil, err
 	}
-	c := newUDPConn(conn)
-	c.dialled = true
-	return c, nil
-}
-
-// ListenUDP binds addr as Listen does.
-func (System) ListenUDP(addr endpoint.Addr) (PacketConn, error) {
-	network, address := bindArguments("udp", addr.Primary())
-	conn, err := new(net.ListenConfig).ListenPacket(context.Background(), network, address)
+	conn, err := withRoom(func() (net.PacketConn, error) {
+		return new(net.ListenConfig).ListenPacket(context.Background(), network, address)
+	})
 	if err != nil {
 		return nil, err
 	}
 	c := newUDPConn(conn.(*net.UDPConn))
-	// Windows cannot tell the destination, so there the route chooses a reply's source.
-	switch {
-	case !c.local.IsUnspecified():
-	case c.local.Is4() && ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true) == nil:
-		c.control = ipv4.NewControlMessage(ipv4.FlagDst)
-	case c.local.Is6() && ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true) == nil:
-		c.control = ipv6.NewControlMessage(ipv6.FlagDst)
+	if c.local.IsUnspecified() {
+		c.info = askForPacketInfo(c.conn, c.local.Is6())
 	}
 	return c, nil
 }
@@ -120,50 +109,19 @@ func (c *udpConn) receive() (Datagram, error) {
 	}
 	buf := bufpool.Get(receiveSize)
 	defer buf.Release()
-	n, controlSize, _, from, err := c.conn.ReadMsgUDPAddrPort(buf.B, c.control)
+	n, infoSize, _, from, err := c.conn.ReadMsgUDPAddrPort(buf.B, c.info)
 	if err != nil {
 		return Datagram{}, err
 	}
-	return Datagram{Data: bytes.Clone(buf.B[:n]), Remote: unmap(from), Local: c.destination(c.control[:controlSize])}, nil
-}
-
-func (c *udpConn) destination(control []byte) netip.Addr {
-	var v4 ipv4.ControlMessage
-	var v6 ipv6.ControlMessage
-	var dst net.IP
-	switch {
-	case len(control) == 0:
-	case c.local.Is4() && v4.Parse(control) == nil:
-		dst = v4.Dst
-	case c.local.Is6() && v6.Parse(control) == nil:
-		dst = v6.Dst
-	}
-	if ip, ok := netip.AddrFromSlice(dst); ok {
-		return ip.Unmap()
-	}
-	return c.local
+	return Datagram{Data: bytes.Clone(buf.B[:n]), Remote: unmap(from), Local: cmp.Or(arrivedAt(c.info[:infoSize]), c.local)}, nil
 }
 
 func (c *udpConn) Send(d Datagram) error {
-	if c.dialled {
-		_, err := c.conn.Write(d.Data)
-		if err != nil {
-			// The ICMP error for an earlier datagram fails one write, which sends nothing.
-			_, err = c.conn.Write(d.Data)
+	if c.info != nil {
+		if _, _, err := c.conn.WriteMsgUDPAddrPort(d.Data, leaveFrom(d.Local), d.Remote); !isBadSource(err) {
+			return err
 		}
-		return err
 	}
-	if c.control == nil {
-		_, err := c.conn.WriteToUDPAddrPort(d.Data, d.Remote)
-		return err
-	}
-	// An IPv4 source takes IPv4's message, even on a socket of both families.
-	var source []byte
-	if d.Local.Is4() {
-		source = (&ipv4.ControlMessage{Src: d.Local.AsSlice()}).Marshal()
-	} else {
-		source = (&ipv6.ControlMessage{Src: d.Local.AsSlice()}).Marshal()
-	}
-	_, _, err := c.conn.WriteMsgUDPAddrPort(d.Data, source, d.Remote)
+	_, err := c.conn.WriteToUDPAddrPort(d.Data, d.Remote) // the route chooses the source
 	return err
 }
