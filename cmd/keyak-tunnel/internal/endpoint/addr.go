@@ -27,7 +27,6 @@ const (
 	udpSuffix = "/udp"
 
 	maxName = 253
-	maxPath = 107 // sun_path on Linux, less its terminator
 )
 
 // An Addr is a TCP or UDP address, or the path of a Unix socket. The parsers
@@ -99,12 +98,6 @@ func ParseListen(s string) (Addr, error) {
 	return listener(host, port)
 }
 
-// IsPath reports whether s is written as a path rather than as HOST:PORT.
-func IsPath(s string) bool {
-	drive := len(s) > 2 && s[1:3] == ":/" && !strings.HasPrefix(s[2:], "//")
-	return drive || strings.HasPrefix(s, "/") || strings.HasPrefix(s, "./") || strings.HasPrefix(s, "../")
-}
-
 // CutUDP takes "/udp" off the end of s, and reports whether it was there.
 func CutUDP(s string) (rest string, udp bool) {
 	if at := len(s) - len(udpSuffix); at >= 0 && strings.EqualFold(s[at:], udpSuffix) {
@@ -132,7 +125,7 @@ func Split(s string) (host, port string, err error) {
 
 var errBrackets = errors.New("too many colons: put an IPv6 address in brackets, as in [::1]:8888")
 
-// fields splits s at the colons that are outside brackets.
+// fields splits s at the colons that are outside brackets, except that of a drive.
 func fields(s string) ([]string, error) {
 	var parts []string
 	for more := true; more; {
@@ -144,6 +137,10 @@ func fields(s string) ([]string, error) {
 			if s, more = strings.CutPrefix(s, ":"); !more && s != "" {
 				return nil, errors.New("want a colon after ]")
 			}
+		} else if onDrive.MatchString(s) {
+			drive := s[:2]
+			part, s, more = strings.Cut(s[2:], ":")
+			part = drive + part
 		} else {
 			part, s, more = strings.Cut(s, ":")
 		}
@@ -234,20 +231,4 @@ func ParseHost(s string) (string, error) {
 func notInName(r rune) bool {
 	alphanumeric := r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r))
 	return !alphanumeric && r != '-' && r != '_' && r != '.'
-}
-
-// parsePath removes "." and ".." elements, so that the path a rule is matched
-// against is the path that is opened.
-func parsePath(s string) (Addr, error) {
-	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		return Addr{}, errors.New("the socket path has an unprintable character")
-	}
-	clean := path.Clean(s)
-	if !IsPath(clean) {
-		clean = "./" + clean
-	}
-	if len(clean) > maxPath {
-		return Addr{}, fmt.Errorf("the socket path is longer than %d bytes", maxPath)
-	}
-	return Addr{Path: clean}, nil
 }

@@ -46,7 +46,7 @@ func (f Forward) Slot() Forward {
 //	                SOCKET:HOST:PORT        SOCKET:SOCKET
 //	SOCKS           [BIND:]PORT             SOCKET
 //
-// A field with a slash is a socket. Without BIND the listener is on Localhost.
+// A field with a separator is a socket. Without BIND the listener is on Localhost.
 func ParseForward(mode Mode, spec string) (Forward, error) {
 	parts, err := fields(spec)
 	if err != nil {
@@ -65,7 +65,7 @@ func ParseForward(mode Mode, spec string) (Forward, error) {
 		err = errBrackets
 	case len(parts) == 2:
 		f.Listen, err = listener(parts[0], parts[1])
-	case strings.Contains(parts[0], "/"):
+	case isPathField(parts[0]):
 		f.Listen, err = parsePath(parts[0])
 	default:
 		f.Listen, err = listener(Localhost, parts[0])
@@ -87,7 +87,7 @@ func cutTarget(mode Mode, parts []string) (addr Addr, rest []string, err error) 
 	switch n := len(parts); {
 	case n > 4:
 		return Addr{}, nil, errBrackets
-	case n >= 2 && strings.Contains(parts[n-1], "/"):
+	case n >= 2 && isPathField(parts[n-1]):
 		addr, err = parsePath(parts[n-1])
 		return addr, parts[:n-1], err
 	case n >= 3:

@@ -41,7 +41,7 @@ func ParseForwards(mode Mode, spec string) ([]Forward, error) {
 		return nil, errors.New("a forward is TCP unless it ends in /udp, so leave /tcp out")
 	case portAndSuffix.MatchString(parts[n-1]):
 		return nil, fmt.Errorf("%s: only /udp may follow a port", parts[n-1])
-	case !slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(part, "/") }):
+	case !slices.ContainsFunc(parts, isPathField):
 		return parsePortForwards(mode, parts, udp)
 	case udp:
 		return nil, errors.New("want [BIND:]PORT:HOST:PORT/udp; UDP cannot go with a socket's path")
