@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/internal/errno"
 )
 
 // A Role says what is at the other end of a socket.
@@ -73,7 +74,7 @@ func (s System) Dial(ctx context.Context, addr endpoint.Addr, role Role) (net.Co
 func dialUnix(ctx context.Context, path string) (net.Conn, error) {
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
-		if !errors.Is(err, syscall.EAGAIN) {
+		if !errors.Is(err, errno.EAGAIN) {
 			return conn, err
 		}
 		select {
@@ -267,10 +268,10 @@ func Undelivered(conn net.Conn) (n int) {
 }
 
 // IsRefused reports whether a dial failed because nothing listens there.
-func IsRefused(err error) bool { return errors.Is(err, errRefused) }
+func IsRefused(err error) bool { return errors.Is(err, errno.ECONNREFUSED) }
 
 // IsInUse reports whether a listen failed because something else listens there.
-func IsInUse(err error) bool { return errors.Is(err, errInUse) }
+func IsInUse(err error) bool { return errors.Is(err, errno.EADDRINUSE) }
 
 // AddrPort returns a as an IP address and port, invalid unless a is TCP or UDP.
 func AddrPort(a net.Addr) netip.AddrPort {

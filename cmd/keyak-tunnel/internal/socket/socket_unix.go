@@ -4,11 +4,6 @@ package socket
 
 import "golang.org/x/sys/unix"
 
-const (
-	errRefused = unix.ECONNREFUSED
-	errInUse   = unix.EADDRINUSE
-)
-
 func resetOnClose(fd uintptr) error {
 	return unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 }

@@ -2,11 +2,6 @@ package socket
 
 import "golang.org/x/sys/windows"
 
-const (
-	errRefused = windows.WSAECONNREFUSED
-	errInUse   = windows.WSAEADDRINUSE
-)
-
 func resetOnClose(fd uintptr) error {
 	return windows.SetsockoptLinger(windows.Handle(fd), windows.SOL_SOCKET, windows.SO_LINGER, &windows.Linger{Onoff: 1})
 }
