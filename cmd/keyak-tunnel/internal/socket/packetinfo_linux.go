@@ -23,5 +23,4 @@ func arrivedAtIPv4(info []byte, mapped netip.Addr) netip.Addr {
 	return mapped
 }
 
-// isBadSource reports false: on Linux, a broadcast's Local is the host's own address.
-func isBadSource(error) bool { return false }
+const localMayBeBroadcast = false

@@ -3,9 +3,7 @@
 package socket
 
 import (
-	"errors"
 	"net/netip"
-	"syscall"
 
 	"golang.org/x/net/ipv4"
 )
@@ -21,5 +19,5 @@ func arrivedAtIPv4(info []byte, mapped netip.Addr) netip.Addr {
 	return ip.Unmap()
 }
 
-// isBadSource reports whether a send failed because its source is none of the host's addresses.
-func isBadSource(err error) bool { return errors.Is(err, syscall.EADDRNOTAVAIL) }
+// localMayBeBroadcast says that a reply which fails is to be sent again without its source.
+const localMayBeBroadcast = true

@@ -118,7 +118,7 @@ func (c *udpConn) receive() (Datagram, error) {
 
 func (c *udpConn) Send(d Datagram) error {
 	if c.info != nil {
-		if _, _, err := c.conn.WriteMsgUDPAddrPort(d.Data, leaveFrom(d.Local), d.Remote); !isBadSource(err) {
+		if _, _, err := c.conn.WriteMsgUDPAddrPort(d.Data, leaveFrom(d.Local), d.Remote); err == nil || !localMayBeBroadcast {
 			return err
 		}
 	}
