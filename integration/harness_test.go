@@ -187,18 +187,26 @@ func (p *process) wantExit(code int) {
 // An entry is a line of keyak-tunnel's log.
 type entry struct{ Msg, Address, Listen, Remote string }
 
-// awaitLog returns the first line of a JSON log that has all of parts.
-func (p *process) awaitLog(parts ...string) (e entry) {
-	p.site.Helper()
-	p.site.await(fmt.Sprintf("a log line with %q", parts), func() bool {
-		for line := range strings.Lines(p.log()) {
-			if strings.HasSuffix(line, "\n") && !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(line, part) }) {
-				p.site.check(json.Unmarshal([]byte(line), &e))
-				return true
-			}
+// logged returns the whole lines of the log that have all of parts.
+func (p *process) logged(parts ...string) (lines []string) {
+	for line := range strings.Lines(p.log()) {
+		if strings.HasSuffix(line, "\n") && !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(line, part) }) {
+			lines = append(lines, line)
 		}
-		return false
-	})
+	}
+	return lines
+}
+
+// awaitLog returns the first line of a JSON log that has all of parts.
+func (p *process) awaitLog(parts ...string) entry {
+	p.site.Helper()
+	return p.awaitNthLog(1, parts...)
+}
+
+func (p *process) awaitNthLog(n int, parts ...string) (e entry) {
+	p.site.Helper()
+	p.site.await(fmt.Sprintf("log line %d with %q", n, parts), func() bool { return len(p.logged(parts...)) >= n })
+	p.site.check(json.Unmarshal([]byte(p.logged(parts...)[n-1]), &e))
 	return e
 }
 

@@ -129,7 +129,7 @@ func TestPySocksAssociates(t *testing.T) {
 // The first release allows TCP to everything here, and must not take UDP for it.
 func TestReleaseWithoutUDPRefusesIt(t *testing.T) {
 	s := newSite(t)
-	released := checkOut(t, releasedCommits()[0]).compile(t)
+	released := firstRelease.build(t)
 	target := s.listen()
 	server := s.start(s.command(released.binary, s.serverArgs("--allow", "127.0.0.1:*", "--allow-listen", "127.0.0.1:*")...))
 	spec := "127.0.0.1:0:" + target.Addr().String() + "/udp"
