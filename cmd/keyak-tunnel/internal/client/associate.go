@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"net/netip"
 	"sync"
 
 	"go.uber.org/zap"
@@ -37,7 +36,7 @@ func (v *visitors) associate(ctx context.Context, record *report.Connection, vis
 	}
 	socket.KeepAlive(visitor)
 	var relaying sync.WaitGroup
-	relaying.Go(func() { v.relayDatagrams(ctx, conn, record.From.Addr(), req) })
+	relaying.Go(func() { v.relayDatagrams(ctx, conn, req.Senders(record.From.Addr())) })
 
 	// Like its flows, an association has nothing that a drain could wait for.
 	for _, end := range []context.Context{ctx, v.life.Serving} {
@@ -72,9 +71,9 @@ func (v *visitors) openRelay(visitor net.Conn, req socks.Request) (socket.Packet
 	return conn, nil
 }
 
-// relayDatagrams gives each of visitor's datagrams to the flow for its target, until
+// relayDatagrams gives each datagram of senders to the flow for its target, until
 // conn is closed.
-func (v *visitors) relayDatagrams(ctx context.Context, conn socket.PacketConn, visitor netip.Addr, req socks.Request) {
+func (v *visitors) relayDatagrams(ctx context.Context, conn socket.PacketConn, senders *socks.Senders) {
 	at := socket.AddrPort(conn.Addr())
 	listen := endpoint.Addr{Host: at.Addr().String(), Port: at.Port(), UDP: true}
 	flows := flow.NewVisitors(func(key flow.Key) *flow.Flow {
@@ -84,11 +83,12 @@ func (v *visitors) relayDatagrams(ctx context.Context, conn socket.PacketConn, v
 	})
 	defer flows.Close()
 	for d, err := conn.Receive(); err == nil; d, err = conn.Receive() {
-		if !req.MaySend(visitor, d.Remote) {
+		switch target, data, err := socks.ParseDatagram(d.Data); {
+		case !senders.Admit(d.Remote, target):
 			v.reporter.DropDatagram(flow.Denied, d.Remote, listen, errNotTheVisitor)
-		} else if target, data, err := socks.ParseDatagram(d.Data); err != nil {
+		case err != nil:
 			v.reporter.DropDatagram(flow.Malformed, d.Remote, listen, err)
-		} else {
+		default:
 			flows.Push(flow.Key{Source: d.Remote, Local: d.Local, Target: target}, data)
 		}
 	}

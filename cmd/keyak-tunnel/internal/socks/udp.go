@@ -17,16 +17,6 @@ func ReplyAssociated(w io.Writer, relay netip.AddrPort) error {
 	return err
 }
 
-// MaySend reports whether the visitor that made r, from the IP address visitor,
-// may be the sender of a datagram from source. The port that it has named binds it
-// only if it was speaking of itself: behind NAT it cannot know its own, and some
-// applications name their target here.
-func (r Request) MaySend(visitor netip.Addr, source netip.AddrPort) bool {
-	named := r.Source.Addr()
-	knowsPort := r.Source.Port() != 0 && (named.IsUnspecified() || named == visitor.WithZone(""))
-	return source.Addr() == visitor && (!knowsPort || source.Port() == r.Source.Port())
-}
-
 // ParseDatagram takes the header off a datagram that an application has sent to
 // the relay (RFC 1928, section 7).
 func ParseDatagram(datagram []byte) (target endpoint.Addr, data []byte, err error) {

@@ -2,35 +2,10 @@ package socks
 
 import (
 	"bytes"
-	"io"
 	"net/netip"
 	"strings"
 	"testing"
 )
-
-func TestAssociateTakesOnlyTheVisitorsDatagrams(t *testing.T) {
-	visitor := netip.MustParseAddr("10.0.0.1")
-	for _, tt := range []struct {
-		name, named string
-		otherPort   bool
-	}{
-		{"nothing", "\x01\x00\x00\x00\x00\x00\x00", true},
-		{"its port", "\x01\x00\x00\x00\x00\x00\x07", false},
-		{"its address and port", "\x01\x0a\x00\x00\x01\x00\x07", false},
-		{"another's address", "\x01\x0a\x00\x00\x02\x00\x07", true},
-		{"a name", "\x03\x010\x00\x07", true},
-	} {
-		req, err := ReadRequest(duplex{strings.NewReader(hello + "\x05\x03\x00" + tt.named), io.Discard})
-		if err != nil || !req.Associate {
-			t.Fatalf("naming %s: %+v, %v", tt.name, req, err)
-		}
-		for source, want := range map[string]bool{"10.0.0.1:7": true, "10.0.0.1:8": tt.otherPort, "10.0.0.2:7": false} {
-			if req.MaySend(visitor, netip.MustParseAddrPort(source)) != want {
-				t.Errorf("naming %s: want %v for %s", tt.name, want, source)
-			}
-		}
-	}
-}
 
 func TestAssociateReplyNamesTheRelay(t *testing.T) {
 	var b bytes.Buffer
