@@ -47,22 +47,13 @@ func (r *reverser) keepOpen(ctx context.Context, l *clientLink, f *forward, prev
 	defer l.link.Discount()()
 	var pause timing.Backoff
 	var lastFailure string
-	kind := wire.Listen
-	if f.Listen.UDP {
-		kind = wire.ListenUDP
-	}
 	for takeOver := true; ; takeOver = false {
 		addr := f.Listen
 		if takeOver && previous != (endpoint.Addr{}) {
 			addr.Port = previous.Port // a port that the server chose stays the same if it can
 		}
 		asked := time.Now()
-		stream, reply, err := request.Send(ctx, l.link, wire.Message{
-			Type: kind, Address: addr.Bare(), Listener: f.id, TakeOver: takeOver, StandBy: !takeOver,
-		})
-		if f.Listen.UDP {
-			err = wire.ExplainNoUDP(err)
-		}
+		stream, reply, err := request.Listen(ctx, l.link, addr, f.id, takeOver)
 		opened := err == nil
 		if opened {
 			previous = addr.Primary()

@@ -27,13 +27,16 @@ var statusNames = [...]string{
 	"ok", "failed", "unsupported", "denied", "over_limit", "refused", "unreachable", "in_use", "going_away",
 }
 
-// String returns the status as one word, from a fixed set that suits a metric.
-func (s Status) String() string {
+// Known returns s, or Failed for a status from a later version.
+func (s Status) Known() Status {
 	if int(s) >= len(statusNames) {
-		s = Failed
+		return Failed
 	}
-	return statusNames[s]
+	return s
 }
+
+// String returns the status as one word, from a fixed set that suits a metric.
+func (s Status) String() string { return statusNames[s.Known()] }
 
 // A Refusal is a reply other than OK, as an error.
 type Refusal struct {
