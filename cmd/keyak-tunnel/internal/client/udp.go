@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"net/netip"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
@@ -58,15 +57,9 @@ func (v *visitors) startFlow(ctx context.Context, record *report.Connection, del
 // takes over the place that its stream has been given, which release frees.
 func (in *incoming) serveFlow(ctx context.Context, l *clientLink, stream *mux.Stream, record *report.Connection, release func()) {
 	f := record.NewFlow(ctx, &in.ledger.flows, release)
-	var target socket.PacketConn
+	var target *request.UDPTarget
 	err := request.Dial(f.Context(), stream, in.ledger.config().ConnectTimeout, func(ctx context.Context) (err error) {
-		ips := []netip.Addr{record.Target.IP()}
-		if !ips[0].IsValid() {
-			if ips, err = in.network.Resolve(ctx, record.Target.Host); err != nil {
-				return request.DialRefusal(record.Target, err)
-			}
-		}
-		target, record.Dialled, err = request.DialUDP(in.network, record.Target, ips)
+		target, err = request.DialUDP(ctx, in.network, record.Target, request.FindAny(in.network, record.Target))
 		return err
 	})
 	if err != nil {
@@ -74,5 +67,6 @@ func (in *incoming) serveFlow(ctx context.Context, l *clientLink, stream *mux.St
 		request.Refuse(stream, err)
 		return
 	}
+	record.Dialled = target.Dialled.Addr()
 	f.Carry(l.retired, func() error { return f.Serve(l.link.UDP, stream, target) })
 }

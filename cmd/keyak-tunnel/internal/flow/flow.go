@@ -64,11 +64,11 @@ func (f *Flow) Context() context.Context { return f.ctx }
 
 // Push queues a datagram for the other end, or drops it. It keeps data, and never waits.
 func (f *Flow) Push(data []byte) {
-	f.table.touch(f)
 	if len(data) > MaxDatagram {
 		f.meter.Dropped(TooLarge)
 		return
 	}
+	f.table.touch(f)
 	f.queue.push(data)
 }
 

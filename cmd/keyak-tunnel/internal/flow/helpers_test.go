@@ -148,7 +148,8 @@ type sink struct {
 	closed chan struct{}
 }
 
-func (*sink) Addr() net.Addr { return nil }
+func (*sink) Addr() net.Addr             { return nil }
+func (*sink) Moved(context.Context) bool { return false }
 
 func (s *sink) Close() error {
 	close(s.closed)

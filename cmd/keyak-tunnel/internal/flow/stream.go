@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/internal/bufpool"
 	"github.com/keyaknet/keyaknet/mux"
@@ -39,23 +38,16 @@ func (f *Flow) Request(l *Link, m wire.Message, deliver func([]byte) error) erro
 
 // Serve runs the target's end of f. It grants the request that came on stream, and returns
 // why the flow has ended. It closes target.
-func (f *Flow) Serve(l *Link, stream *mux.Stream, target socket.PacketConn) error {
+func (f *Flow) Serve(l *Link, stream *mux.Stream, target Target) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer func() { _ = target.Close() }()
-	reader.Go(func() {
-		d, err := target.Receive()
-		for ; err == nil; d, err = target.Receive() {
-			f.Push(d.Data)
-		}
-		if errors.Is(err, socket.ErrEvicted) {
-			_ = f.End(ErrEvicted)
-		}
-	})
+	watched := &watchedTarget{target: target, flow: f}
+	reader.Go(watched.receive)
 	// The time that it took to look the target up is not held against the first datagram.
 	firstAge := maxAge + time.Since(f.began)
 	return f.run(l, stream, wire.Message{Type: wire.Reply}, func() error {
-		return f.receive(l, stream, firstAge, func(data []byte) error { return target.Send(socket.Datagram{Data: data}) })
+		return f.receive(l, stream, firstAge, watched.send)
 	})
 }
 
@@ -88,7 +80,7 @@ func (f *Flow) run(l *Link, stream *mux.Stream, opening wire.Message, receive fu
 // Orderly reports whether cause is one of the ways in which flows end when nothing is wrong.
 func Orderly(cause error) bool {
 	return errors.Is(cause, ErrIdle) || errors.Is(cause, ErrEvicted) || errors.Is(cause, ErrClosed) ||
-		errors.Is(cause, ErrLinkClosing) || errors.Is(cause, ErrSocketClosed)
+		errors.Is(cause, ErrLinkClosing) || errors.Is(cause, ErrSocketClosed) || errors.Is(cause, ErrMoved)
 }
 
 func (f *Flow) send(l *Link, stream io.Writer) {
@@ -133,13 +125,13 @@ func (f *Flow) write(l *Link, stream io.Writer, batch []queued, size int) error 
 func (f *Flow) receive(l *Link, stream io.Reader, firstAge time.Duration, deliver func([]byte) error) error {
 	limit := firstAge
 	err := readFrames(stream, func(stamp uint32, data []byte) {
-		f.table.touch(f)
 		switch {
 		case !l.clock.fresh(f.ctx, stamp, limit):
 			f.meter.Dropped(Stale)
 		case deliver(data) != nil:
 			f.meter.Dropped(SendFailed)
 		default:
+			f.table.touch(f) // only now, so that a flow which delivers nothing goes idle
 			f.meter.Received(len(data))
 		}
 		limit = maxAge

@@ -17,6 +17,7 @@ import (
 const (
 	endIdle    relay.End = "idle"
 	endEvicted relay.End = "evicted"
+	endMoved   relay.End = "moved"
 )
 
 // A Flow is a UDP flow, with the record of it. Carry or Fail must be called, once.
@@ -71,6 +72,8 @@ func (f *Flow) report(cause error) {
 		r.End = endIdle
 	case errors.Is(cause, flow.ErrEvicted):
 		r.End = endEvicted
+	case errors.Is(cause, flow.ErrMoved):
+		r.End = endMoved
 	case flow.Orderly(cause):
 	case errors.Is(cause, context.Cause(f.cut)):
 		r = relay.Result{End: relay.Cut, Err: cause}

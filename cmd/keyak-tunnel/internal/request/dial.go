@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
@@ -34,26 +33,6 @@ func DialRefusal(target endpoint.Addr, err error) error {
 		return refusal
 	}
 	return fmt.Errorf("%w (%w)", refusal, err)
-}
-
-// DialUDP returns a socket to target at one of ips, and which. Nothing tells whether an
-// address works, so it takes the first that has a route, and tries IPv4 before IPv6:
-// a service that listens on only one of them is nearly always on that.
-func DialUDP(network socket.Network, target endpoint.Addr, ips []netip.Addr) (socket.PacketConn, netip.Addr, error) {
-	var failure error
-	for _, v4 := range []bool{true, false} {
-		for _, ip := range ips {
-			if ip = ip.Unmap(); ip.Is4() != v4 {
-				continue
-			}
-			conn, err := network.DialUDP(netip.AddrPortFrom(ip, target.Port))
-			if err == nil {
-				return conn, ip, nil
-			}
-			failure = cmp.Or(failure, err)
-		}
-	}
-	return nil, netip.Addr{}, DialRefusal(target, failure)
 }
 
 // Dial runs dial under a time limit, and for as long as stream waits for it, so that

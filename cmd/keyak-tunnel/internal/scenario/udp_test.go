@@ -13,6 +13,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
@@ -350,6 +351,27 @@ func TestStatusShowsFlows(t *testing.T) {
 		time.Sleep(flow.IdleTimeout)
 		if got := flows(); len(got) > 0 {
 			r.Errorf("they still show %+v", got)
+		}
+	})
+}
+
+func TestSOCKSServesAnApplicationThatNamesItsTarget(t *testing.T) {
+	r, _ := onLoopback(t)
+	rt := r.udpRoute(endpoint.SOCKS, r.server(r.peer("a", anywhereUDP)).addr)
+	_, rt.at = r.associateAs(rt.forwardAddr(), binary.BigEndian.AppendUint16([]byte{127, 0, 0, 1}, rt.target.addr.Port))
+	rt.visitor("127.0.0.1").exchange(rt.target, ping)
+}
+
+func TestMulticastIsRefusedByName(t *testing.T) {
+	simulate(t, func(r *rig, _ *fakeNet) {
+		raw := r.rawLink(r.server(r.peer("a", set("allow_listen", "*:*", "*:*/udp", "0.0.0.0/0:*/udp", "[::/0]:*/udp"))).addr)
+		for _, group := range []string{"239.1.2.3:5001", "[::ffff:239.1.2.3]:5001", "[ff05::2]:5001"} {
+			for _, kind := range []wire.Type{wire.Listen, wire.ListenUDP} {
+				_, _, err := request.Send(r.Context(), raw, wire.Message{Type: kind, Address: group, Listener: 1})
+				if err == nil || !strings.Contains(err.Error(), "multicast") {
+					r.Errorf("type %d for %s: got %v", kind, group, err)
+				}
+			}
 		}
 	})
 }

@@ -44,7 +44,11 @@ type udpApp struct {
 
 func (r *rig) udpApp(host string) udpApp {
 	r.Helper()
-	at := endpoint.Addr{Host: host, UDP: true}
+	return r.udpAppAt(endpoint.Addr{Host: host, UDP: true})
+}
+
+func (r *rig) udpAppAt(at endpoint.Addr) udpApp {
+	r.Helper()
 	conn, err := r.network.ListenUDP(at)
 	r.check(err)
 	app := udpApp{rig: r, conn: conn, addr: socket.Bound(at, conn), inbox: make(chan socket.Datagram, 2000)}
@@ -131,8 +135,14 @@ func (r *rig) udpRoute(mode endpoint.Mode, server endpoint.Addr, lines ...string
 // associate speaks RFC 1928, and returns the connection and its relay's address.
 func (r *rig) associate(proxy endpoint.Addr) (net.Conn, netip.AddrPort) {
 	r.Helper()
+	return r.associateAs(proxy, make([]byte, 6))
+}
+
+// associateAs is associate for an application that names source, an IPv4 address and a port.
+func (r *rig) associateAs(proxy endpoint.Addr, source []byte) (net.Conn, netip.AddrPort) {
+	r.Helper()
 	conn := r.dial(proxy)
-	r.check(testnet.Write(conn, []byte("\x05\x01\x00"+"\x05\x03\x00\x01\x00\x00\x00\x00\x00\x00")))
+	r.check(testnet.Write(conn, append([]byte("\x05\x01\x00"+"\x05\x03\x00\x01"), source...)))
 	r.wantNext(conn, []byte("\x05\x00"+"\x05\x00\x00\x01"))
 	relay := make([]byte, 6)
 	testnet.Must(io.ReadFull(conn, relay))

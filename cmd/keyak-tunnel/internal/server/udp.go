@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/netip"
 
+	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
@@ -51,29 +52,38 @@ func (c *connector) connectUDP(l *serverLink, stream *mux.Stream, m wire.Message
 }
 
 // dialUDP returns a socket to record's target if the rules allow it, and makes g depend on that.
-func (c *connector) dialUDP(ctx context.Context, g *grant, record *report.Connection, stream *mux.Stream) (conn socket.PacketConn, err error) {
+func (c *connector) dialUDP(ctx context.Context, g *grant, record *report.Connection, stream *mux.Stream) (conn *request.UDPTarget, err error) {
 	target := record.Target
-	err = request.Dial(ctx, stream, c.ledger.config().ConnectTimeout, func(ctx context.Context) error {
-		addrs, err := allowedAddresses(ctx, c.network, g.peer.Allow, target)
-		if err != nil {
-			return err
-		}
-		ips := make([]netip.Addr, len(addrs))
-		for i, a := range addrs {
-			ips[i] = a.IP()
-		}
-		conn, record.Dialled, err = request.DialUDP(c.network, target, ips)
+	err = request.Dial(ctx, stream, c.ledger.config().ConnectTimeout, func(ctx context.Context) (err error) {
+		conn, err = request.DialUDP(ctx, c.network, target, c.finder(g.key, target))
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	dialled := record.Dialled
+	dialled := conn.Dialled.Addr()
+	record.Dialled = dialled
 	if g.require(func(p *config.Peer) bool { return p.Allow.AllowTarget(target, dialled) }) == nil {
 		_ = conn.Close()
 		return nil, denyTarget(target) // a reload overtook the dial
 	}
 	return conn, nil
+}
+
+// finder looks target up under the rules that the peer with key has at the time.
+func (c *connector) finder(key channel.PublicKey, target endpoint.Addr) request.Finder {
+	return func(ctx context.Context) ([]netip.Addr, error) {
+		peer := c.ledger.config().Peers[key]
+		if peer == nil {
+			return nil, errPeerRemoved
+		}
+		addrs, err := allowedAddresses(ctx, c.network, peer.Allow, target)
+		ips := make([]netip.Addr, len(addrs))
+		for i, a := range addrs {
+			ips[i] = a.IP()
+		}
+		return ips, err
+	}
 }
 
 // serveDatagrams takes the visitors of conn, which is b's socket, to the client, until it is closed.
