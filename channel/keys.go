@@ -13,8 +13,9 @@ type (
 // GenerateKey returns a new random key. Its Save method writes it to a file.
 func GenerateKey() (*PrivateKey, error) { return handshake.GenerateKey() }
 
-// LoadPrivateKey reads the file at path with [ParsePrivateKey]. In bare base64 a
-// public key looks the same, so it refuses that form under a name such as id.pub.
+// LoadPrivateKey reads the file at path, of up to 64 KiB, with [ParsePrivateKey]. In
+// bare base64 a public key looks the same, so it refuses that form under a name such
+// as id.pub.
 func LoadPrivateKey(path string) (*PrivateKey, error) { return handshake.LoadPrivateKey(path) }
 
 // ParsePrivateKey reads an X25519 key in PKCS #8 PEM, or in base64 as

@@ -3,7 +3,6 @@ package channel
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"unicode"
@@ -13,8 +12,11 @@ import (
 
 // No error in this file quotes a line, which may be a secret in the wrong place.
 
+// maxPeerFile has room for a million peers with short names.
+const maxPeerFile = 64 << 20
+
 func readPeerFile(path string) (map[PublicKey]string, error) {
-	file, err := os.ReadFile(path)
+	file, err := textfile.Read(path, maxPeerFile)
 	if err != nil {
 		return nil, err
 	}
@@ -31,7 +33,9 @@ func parsePeerFile(file []byte) (map[PublicKey]string, error) {
 		return nil, err
 	}
 	names, lineOf := make(map[PublicKey]string), make(map[PublicKey]int)
-	for i, line := range strings.Split(text, "\n") {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
 		words := wordsOf(line)
 		if len(words) == 0 {
 			continue
@@ -41,9 +45,9 @@ func parsePeerFile(file []byte) (map[PublicKey]string, error) {
 			err = fmt.Errorf("line %d gives this key another name; keep one of them", lineOf[key])
 		}
 		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", i+1, err)
+			return nil, fmt.Errorf("line %d: %w", number, err)
 		}
-		names[key], lineOf[key] = name, i+1
+		names[key], lineOf[key] = name, number
 	}
 	return names, nil
 }

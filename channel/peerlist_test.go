@@ -42,6 +42,7 @@ func TestAFaultInAPeerFileNamesItsLine(t *testing.T) {
 	for line, want := range map[string]string{
 		"bob @B":                                 "put the key first",
 		otherKey.Public().String()[:40] + " bob": "too short",
+		"BOB_KEY bob":                            "this is a placeholder",
 		"@B bob @A":                              "two keys",
 		"@A carol":                               "line 2 gives this key another name",
 		"@B bob\x1b[2J":                          "control character",

@@ -37,11 +37,14 @@ func Example() {
 }
 
 func ExampleParsePublicKey() {
-	key, err := handshake.ParsePublicKey(" hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo=\r\n")
-	fmt.Println(key, err)
-	_, err = handshake.ParsePublicKey("hSDwCYkwp1R0i33ctD73Wg2/")
+	private, _ := handshake.GenerateKey()
+	text := private.Public().String()
+
+	key, err := handshake.ParsePublicKey(" " + text + "\r\n")
+	fmt.Println(key == private.Public(), err)
+	_, err = handshake.ParsePublicKey(text[:24])
 	fmt.Println(err)
 	// Output:
-	// hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo= <nil>
+	// true <nil>
 	// invalid public key: it is too short (18 bytes of 32); copy all 44 characters
 }

@@ -227,3 +227,20 @@ func FuzzKeys(f *testing.F) {
 		}
 	})
 }
+
+func TestAPlaceholderIsCalledOne(t *testing.T) {
+	for text, want := range map[string]bool{
+		"SERVER_KEY": true, "KEY": true, "CLIENT_2_KEY\r\n": true, `"TUNNEL_PSK"`: true, "$key": true, "${SERVER_KEY}": true,
+		"%SERVER_KEY%": true, "<the server's key>": true, "{{ .Values.key }}": true,
+		"AAAA": false, "": false, aliceBase64[:41]: false, strings.ReplaceAll(alicePublic, "/", "_"): false,
+	} {
+		_, asPublic := ParsePublicKey(text)
+		_, asPrivate := ParsePrivateKey([]byte(text))
+		_, asPSK := ParsePSK([]byte(text))
+		for _, err := range []error{asPublic, asPrivate, asPSK} {
+			if err == nil || strings.Contains(err.Error(), "this is a placeholder") != want {
+				t.Errorf("%q: got %v", text, err)
+			}
+		}
+	}
+}

@@ -5,20 +5,19 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 
 	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
-// maxKeyFile stops a wrong path, such as a device, from being read for ever.
 const maxKeyFile = 64 << 10
 
-// LoadPrivateKey reads the file at path with [ParsePrivateKey]. In bare base64 a
-// public key looks the same, so it refuses that form under a name such as id.pub.
+// LoadPrivateKey reads the file at path, of up to 64 KiB, with [ParsePrivateKey]. In
+// bare base64 a public key looks the same, so it refuses that form under a name such
+// as id.pub.
 func LoadPrivateKey(path string) (*PrivateKey, error) {
-	f, err := os.Open(path)
+	file, err := textfile.Read(path, maxKeyFile)
 	if err != nil {
 		// The error would quote the path.
 		if _, parseErr := ParsePrivateKey([]byte(path)); parseErr == nil || strings.Contains(path, privateLabel) {
@@ -26,14 +25,7 @@ func LoadPrivateKey(path string) (*PrivateKey, error) {
 		}
 		return nil, err
 	}
-	file, err := io.ReadAll(io.LimitReader(f, maxKeyFile+1))
 	defer clear(file)
-	if err := errors.Join(err, f.Close()); err != nil {
-		return nil, err
-	}
-	if len(file) > maxKeyFile {
-		return nil, fmt.Errorf("%s: too large to be a key file; check the path", path)
-	}
 	key, err := ParsePrivateKey(file)
 	if err == nil {
 		err = textfile.CheckPrivateKeyName(path, file)

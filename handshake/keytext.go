@@ -141,11 +141,18 @@ func decodeKeyText(file []byte) (label string, data []byte, err error) {
 	return "", nil, errors.New("there is more than one PEM block; keep one key in a file")
 }
 
+// placeholder matches what stands for a key in a manual or a template: SERVER_KEY,
+// ${server_key}, %KEY%, <your key> or {{ key }}, with any quotes.
+var placeholder = regexp.MustCompile(`^\W*([A-Z][A-Z0-9]*(_[A-Z0-9]+)+|[A-Z]*(KEY|PSK)|\$\{?\w+|%\w+%|<.+>|\{\{.+\}\})\W*$`)
+
 func decodeBareKey(text string) ([]byte, error) {
 	data, err := decodeBase64(text)
 	if err != nil || len(data) != keySize { // base64 can begin with any letters
 		if kind := textKind(text); kind != "" {
 			return nil, notX25519(kind)
+		}
+		if placeholder.MatchString(text) {
+			return nil, errors.New("this is a placeholder; put the real key in its place")
 		}
 	}
 	switch {

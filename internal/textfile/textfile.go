@@ -32,9 +32,10 @@ func Decode(file []byte) (string, error) {
 	text := lineEnds.Replace(strings.TrimLeft(string(file), "\ufeff"))
 	// DOS tools end a file with Ctrl-Z, and some editors pad it with zeros.
 	text = strings.TrimRight(text, "\x1a\x00")
-	for i, line := range strings.Split(text, "\n") {
-		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
-			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", i+1)
+	number := 0
+	for line := range strings.Lines(text) {
+		if number++; !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", number)
 		}
 	}
 	return text, nil

@@ -9,6 +9,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/keyaknet/keyaknet/internal/textfile"
 )
 
 // pipeLimit is how long a reload waits for a pipe that has a writer.
@@ -90,12 +92,9 @@ func readFile(path string, limit int, hurry bool) (content fileContent, err erro
 		_ = f.SetReadDeadline(time.Now().Add(pipeLimit))
 		_, _ = f.Seek(0, io.SeekStart)
 	}
-	content.data, err = io.ReadAll(io.LimitReader(f, int64(limit)+1))
-	switch {
-	case errors.Is(err, os.ErrDeadlineExceeded):
+	content.data, err = textfile.ReadOpen(f, limit)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
 		err = fmt.Errorf("the writer of %s did not finish within %v", path, pipeLimit)
-	case err == nil && len(content.data) > limit:
-		err = fmt.Errorf("%s is larger than %d KiB; check the path", path, limit>>10)
 	}
 	return content, err
 }
