@@ -9,7 +9,9 @@ import (
 	"io"
 	"net"
 	"os"
+	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -158,6 +160,18 @@ frontend web
 		s.check(testnet.Write(visitor, []byte("GET / HTTP/1.0\r\n\r\n")))
 		if page, err := io.ReadAll(visitor); !strings.HasSuffix(string(page), "visitor "+visitor.LocalAddr().String()) {
 			t.Errorf("version %s: got %q, %v; want %v", version, page, err, visitor.LocalAddr())
+		}
+	}
+}
+
+// cmd/keyak-tunnel's tests show that a crash ends by SIGABRT, and a bad file with 2.
+func TestUnitsRestartAfterACrashButNotAfterABadFile(t *testing.T) {
+	s := &site{T: t}
+	for _, role := range []string{"server", "client"} {
+		unit := s.read("../deploy/keyak-tunnel-" + role + ".service")
+		got := regexp.MustCompile(`(?m)^(Restart|RestartPreventExitStatus|SuccessExitStatus|Environment|LimitCORE)=.*`).FindAllString(unit, -1)
+		if want := []string{"Restart=on-failure", "RestartPreventExitStatus=2", "Environment=GOTRACEBACK=crash", "LimitCORE=0"}; !slices.Equal(got, want) {
+			t.Errorf("%s: got %q", role, got)
 		}
 	}
 }

@@ -35,7 +35,8 @@ const exitCodes = `Exit codes:
   3  no server could be reached (ping, -W), or nothing listens on the control socket
   4  the server refused the key, or the keys do not match (ping, -W)
   5  the target was not allowed or could not be reached (-W)
-  6  the connection was cut before its end (-W)`
+  6  the connection was cut before its end (-W)
+On Unix, a crash ends the process by SIGABRT, and leaves no core.`
 
 // flushLimit is how long an exit waits for a slow reader of standard error.
 const flushLimit = 5 * time.Second
@@ -44,6 +45,7 @@ const flushLimit = 5 * time.Second
 type usageError struct{ error }
 
 func main() {
+	prepareForCrashes()
 	keepQuitIgnored()
 	code := 0
 	if err := rootCommand().Execute(); err != nil {

@@ -12,9 +12,10 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 )
 
-func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"keyak-tunnel": main})
-}
+// programs are on the path of the tests.
+var programs = map[string]func(){"keyak-tunnel": main}
+
+func TestMain(m *testing.M) { testscript.Main(m, programs) }
 
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
@@ -24,7 +25,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"exits": exits, "keep": keep, "await": await, "mode": mode,
+			"exits": exits, "keep": keep, "fill": fill, "await": await, "mode": mode,
 		},
 	})
 }
@@ -40,6 +41,13 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 // keep NAME FILE puts the text of FILE, or stdout, in a variable.
 func keep(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv(args[0], strings.TrimSpace(ts.ReadFile(args[1])))
+}
+
+// fill FILE... replaces the variables in each file by their values.
+func fill(ts *testscript.TestScript, _ bool, args []string) {
+	for _, name := range args {
+		ts.Check(os.WriteFile(ts.MkAbs(name), []byte(os.Expand(ts.ReadFile(name), ts.Getenv)), 0o600))
+	}
 }
 
 // await FILE waits until it exists.

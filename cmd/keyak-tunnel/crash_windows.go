@@ -1,0 +1,4 @@
+package main
+
+// Go's runtime turns Windows Error Reporting off, so a crash leaves no dump.
+func prepareForCrashes() {}
