@@ -5,30 +5,36 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
 )
 
-// maxLinks is the most that one client keeps.
-const maxLinks = 64
+const (
+	// maxLinks is the most that one client keeps.
+	maxLinks = 64
+
+	// maxForwards is every port, by TCP and by UDP, at both ends. Without it, the
+	// ranges in a file could ask for more than memory holds.
+	maxForwards = 4 << 16
+)
 
 func (c *Client) bindings() []binding {
+	slots := make(map[endpoint.Forward]bool) // of the forwards so far
 	return slices.Concat(c.keyBindings(), []binding{
 		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`, or its ws:// or wss:// URL; further ones are fallbacks"},
 			onto(&c.Servers, linkAddr(endpoint.ParseServerURL, endpoint.ParseTarget))},
 		{Option{Key: "server_key", List: true, required: true, Usage: "accept a server with this public `KEY`"},
-			onto(&c.ServerKeys, func(v value) (channel.PublicKey, error) { return c.publicKey(v) })},
+			onto(&c.ServerKeys, c.publicKey)},
 	}, c.webSocketBindings(), []binding{
 		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http://, https:// or socks5://)"},
 			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text, c.WebSocket.proxyRoots()) })},
 		{Option{Key: "local", Short: "L", List: true, Usage: "listen here and connect at the server: `[BIND:]PORT:HOST:PORT`, with /udp after it for UDP; both ports may be ranges"},
-			c.addForwards(endpoint.Local)},
+			c.addForwards(endpoint.Local, slots)},
 		{Option{Key: "reverse", Short: "R", List: true, Usage: "listen at the server and connect here: `[BIND:]PORT:HOST:PORT`, with /udp and ranges as for -L"},
-			c.addForwards(endpoint.Reverse)},
+			c.addForwards(endpoint.Reverse, slots)},
 		{Option{Key: "socks", Short: "D", List: true, Usage: "be a SOCKS proxy that connects at the server: `[BIND:]PORT`"},
-			c.addForwards(endpoint.SOCKS)},
+			c.addForwards(endpoint.SOCKS, slots)},
 		{Option{Key: "allow_from", List: true, nonEmpty: true, Usage: "let only visitors from the address or `CIDR` block use -L and -D"},
 			onto(&c.AllowFrom, quoted(policy.ParseSenders))},
 		{Option{Key: "send_proxy_protocol", List: true, Usage: "send a PROXY header to the -R targets that match `HOST:PORT`"},
@@ -62,20 +68,20 @@ func (d *document) client() (*Client, error) {
 	return c, nil
 }
 
-func (c *Client) addForwards(mode endpoint.Mode) func(value) error {
+func (c *Client) addForwards(mode endpoint.Mode, taken map[endpoint.Forward]bool) func(value) error {
 	parse := quoted(func(spec string) ([]endpoint.Forward, error) { return endpoint.ParseForwards(mode, spec) })
-	taken := func(f endpoint.Forward) bool {
-		return slices.ContainsFunc(c.Forwards, func(g endpoint.Forward) bool { return g.Slot() == f.Slot() })
-	}
 	return func(v value) error {
 		forwards, err := parse(v)
 		if err != nil {
 			return err
 		}
+		if len(c.Forwards)+len(forwards) > maxForwards {
+			return fmt.Errorf("a client may have at most %d forwards, and each port of a range is one", maxForwards)
+		}
+		if doubt := forwards[0].Doubt(); doubt != "" {
+			c.warn("%s", doubt)
+		}
 		for _, f := range forwards {
-			if doubt := f.Doubt(); doubt != "" && f == forwards[0] {
-				c.warn("%s", doubt)
-			}
 			// Only the socket on this side can be relative.
 			here := &f.Listen
 			if mode == endpoint.Reverse {
@@ -84,9 +90,10 @@ func (c *Client) addForwards(mode endpoint.Mode) func(value) error {
 			if *here, err = here.Within(v.dir); err != nil {
 				return err
 			}
-			if taken(f) {
+			if taken[f.Slot()] {
 				return fmt.Errorf("another forward listens on %v", f.Listen)
 			}
+			taken[f.Slot()] = true
 			c.Forwards = append(c.Forwards, f)
 		}
 		return nil

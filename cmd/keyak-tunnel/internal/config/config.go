@@ -41,7 +41,13 @@ type Common struct {
 	// Warnings are faults that do not stop the program.
 	Warnings []string
 
-	files *Files // for use while loading
+	// These are for use while loading.
+	files   *Files
+	ownKeys map[channel.PublicKey]bool // of key and old_key
+}
+
+func newCommon(files *Files) Common {
+	return Common{files: files, ownKeys: make(map[channel.PublicKey]bool)}
 }
 
 // Shared returns c, for code that serves either role.
@@ -113,7 +119,8 @@ func LoadClient(src Source) (*Client, error) {
 	return doc.client()
 }
 
-// Load reads a file of either role. Without an error, one result is not nil.
+// Load reads a file of either role, to check it for another process. Without an
+// error, one result is not nil.
 func Load(file string) (*Server, *Client, error) {
 	doc, err := readDocument(new(Files), file)
 	if err != nil {
@@ -122,9 +129,15 @@ func Load(file string) (*Server, *Client, error) {
 	switch doc.role() {
 	case serverRole:
 		s, err := doc.server()
+		if err == nil {
+			s.warnForService(file)
+		}
 		return s, nil, err
 	case clientRole:
 		c, err := doc.client()
+		if err == nil {
+			c.warnForService(file)
+		}
 		return nil, c, err
 	}
 	return nil, nil, errors.New(file + `: it needs either "listen", for a server, or "server", for a client`)

@@ -12,6 +12,8 @@ import (
 	"time"
 	"unicode/utf16"
 
+	"github.com/pelletier/go-toml/v2"
+
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 )
 
@@ -67,7 +69,7 @@ func loadServer(t *testing.T, src Source) *Server {
 func TestServerFile(t *testing.T) {
 	s := loadServer(t, Source{File: save(t, serverFile)})
 	if s.Key.Public().String() != alicePublic || len(s.PSK) != 32 || s.Listen[0].String() != "0.0.0.0:7400" ||
-		s.LinkTimeout != time.Minute || s.DrainTimeout != 30*time.Second || len(s.Peers) != 1 || len(s.Warnings) > 0 {
+		s.LinkTimeout != time.Minute || s.DrainTimeout != 30*time.Second || len(s.Peers) != 1 || len(s.otherWarnings()) > 0 {
 		t.Errorf("got %+v", s)
 	}
 	for key, p := range s.Peers {
@@ -124,6 +126,14 @@ var badFiles = []struct{ text, want string }{
 	{alicePrivate, "t.toml: this is a key file"},
 	{head + "admin = \n", "t.toml:3: not valid TOML"},
 	{head + `key = "again"`, "t.toml:3: not valid TOML"},
+	{head + `"key" = "again"`, "t.toml:3: not valid TOML: this key is already defined"},
+	{head + peer + "name = 'a'\nname = 'b'", "t.toml:6: not valid TOML: this key is already defined"},
+	{head + "peer = [{name = 'a', name = 'b'}]", "t.toml:3: not valid TOML: this key is already defined"},
+	{head + "peer = []\npeer = []", "t.toml:4: not valid TOML: this key is already defined"},
+	{head + "peer = []\n" + peer, "t.toml:4: not valid TOML: this key is already defined"},
+	{head + peer + "max_links = 99999999999999999999", "want a whole number"},
+	{head + "[[peer]]\nkey = 'CLIENT_KEY'", "t.toml:4: key: invalid public key: this is a placeholder"},
+	{strings.Replace(clientHead, bobPublic, "${SERVER_KEY}", 1), "t.toml:3: server_key: invalid public key: this is a placeholder"},
 	{head + `key = "again"`, "begin each peer with a [[peer]] line"},
 	{head + peer + "name = laptop", "put text in quotes"},
 	{head + "log_level = info", "put text in quotes"},
@@ -240,14 +250,14 @@ func TestSecretsThatOthersCanReadDrawAWarning(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if w := loadServer(t, Source{File: file}).Warnings; len(w) != 2 || !strings.Contains(w[0], "chmod 600") {
+	if w := loadServer(t, Source{File: file}).otherWarnings(); len(w) != 2 || !strings.Contains(w[0], "chmod 600") {
 		t.Errorf("got %q", w)
 	}
 }
 
 func TestOwnPublicKeyDrawsAWarning(t *testing.T) {
 	_, c, err := Load(save(t, strings.Replace(clientHead, bobPublic, alicePublic, 1)))
-	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "t.toml:3: server_key: this is this end's own public key") {
+	if err != nil || len(c.otherWarnings()) != 1 || !strings.Contains(c.otherWarnings()[0], "t.toml:3: server_key: this is this end's own public key") {
 		t.Errorf("got %+v, %v", c, err)
 	}
 }
@@ -275,6 +285,7 @@ func FuzzFile(f *testing.F) {
 		f.Add(tt.text[:min(len(tt.text), 300)])
 	}
 	path := save(f, "")
+	valid := func(text string) error { return toml.Unmarshal([]byte(text), new(map[string]any)) }
 	f.Fuzz(func(t *testing.T, text string) {
 		d, err := parseDocument(path, []byte(text))
 		if err == nil {
@@ -291,6 +302,11 @@ func FuzzFile(f *testing.F) {
 			}
 		}
 		if err == nil {
+			// The library's decoder is the judge of what TOML is.
+			decoded, _ := decode([]byte(text))
+			if valid(decoded) != nil && valid(unpaste(decoded)) != nil {
+				t.Errorf("this loads, but is not TOML: %v", valid(decoded))
+			}
 			return
 		}
 		for line := range strings.SplitSeq(err.Error(), "\n") {

@@ -17,8 +17,12 @@ const maxFaults = 20
 type document struct {
 	top    *table
 	peers  []*table
-	faults []error
 	common Common // what the settings of either role start from
+
+	faults     []error
+	faultCount int // with those that repeat
+
+	flagPolicy *Peer // the rules and limits that every --peer shares; nil with a file
 }
 
 type table struct {
@@ -83,7 +87,7 @@ func (d *document) role() role {
 func (src Source) document(want role) (*document, error) {
 	files := cmp.Or(src.Files, new(Files))
 	files.beginLoad()
-	d := &document{top: new(table), common: Common{files: files}}
+	d := &document{top: new(table), common: newCommon(files)}
 	if src.File != "" {
 		var err error
 		if d, err = readDocument(files, src.File); err != nil {
@@ -94,7 +98,7 @@ func (src Source) document(want role) (*document, error) {
 		}
 	}
 	var peers []value
-	var shared []*entry // the policy of every --peer
+	var shared []*entry
 	for _, flag := range slices.Sorted(maps.Keys(src.Flags)) {
 		e := &entry{key: strings.ReplaceAll(flag, "-", "_"), at: "--" + flag}
 		for _, text := range src.Flags[flag] {
@@ -113,13 +117,13 @@ func (src Source) document(want role) (*document, error) {
 	switch {
 	case src.File != "" && len(peers)+len(shared) > 0:
 		return nil, errors.New("with --config, peers and their rules and limits go in the file, under [[peer]]")
-	case len(peers) == 0:
-		// Nobody gets these rules, but their faults are still faults.
-		d.apply(&table{entries: shared}, new(Peer).policyBindings())
+	case src.File == "":
+		d.flagPolicy = new(Peer)
+		d.apply(&table{entries: shared}, d.flagPolicy.policyBindings())
 	}
 	for _, v := range peers {
 		key := &entry{key: "key", at: v.at, values: []value{v}}
-		d.peers = append(d.peers, &table{entries: append([]*entry{key}, shared...)})
+		d.peers = append(d.peers, &table{entries: []*entry{key}})
 	}
 	return d, nil
 }
@@ -134,7 +138,7 @@ func lookup(bindings []binding, key string) *binding {
 // apply gives each binding, in order, its values from t or its default.
 func (d *document) apply(t *table, bindings []binding) {
 	for _, e := range t.entries {
-		if lookup(bindings, e.key) == nil {
+		if !d.full() && lookup(bindings, e.key) == nil {
 			d.fault(e.at, d.unknownKey(t, e.key, bindings))
 		}
 	}
@@ -147,7 +151,9 @@ func (d *document) apply(t *table, bindings []binding) {
 			d.fault(e.at, errors.New("the list is empty; fill it, or remove the key to set no limit"))
 		case given:
 			for _, v := range e.values {
-				d.fault(v.at, b.take(v))
+				if !d.full() {
+					d.fault(v.at, b.take(v))
+				}
 			}
 		case b.Default != "":
 			d.fault(b.Key, b.set(value{text: b.Default}))
@@ -199,11 +205,15 @@ func skeleton(key string) string {
 	return strings.TrimSuffix(strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(key)), "s")
 }
 
-// fault notes err, if it is one. Flags that several peers share are noted once.
+// full reports whether there are so many faults that looking for more is no use.
+func (d *document) full() bool { return d.faultCount >= maxFaults }
+
+// fault notes err, if it is one. A fault that repeats on one line is noted once.
 func (d *document) fault(at string, err error) {
-	if err == nil || len(d.faults) == maxFaults {
+	if err == nil || d.full() {
 		return
 	}
+	d.faultCount++
 	err = fmt.Errorf("%s: %w", at, err)
 	if !slices.ContainsFunc(d.faults, func(e error) bool { return e.Error() == err.Error() }) {
 		d.faults = append(d.faults, err)

@@ -4,16 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
-
-	"github.com/pelletier/go-toml/v2"
-	"github.com/pelletier/go-toml/v2/unstable"
 
 	"github.com/keyaknet/keyaknet/internal/textfile"
 )
@@ -52,14 +46,14 @@ func parseDocument(path string, file []byte) (*document, error) {
 	if looksLikeKey(text) && !strings.Contains(text, ` = `) {
 		return nil, fmt.Errorf("%s: this is a key file, not a config file", path)
 	}
-	if checkSyntax(path, text) != nil {
+	d, invalid := walk(path, text)
+	if invalid != nil {
 		// A valid file is never touched: it may mean its odd characters.
 		text = unpaste(text)
-		if err := checkSyntax(path, text); err != nil {
-			return nil, err
+		if d, invalid = walk(path, text); invalid != nil {
+			return nil, fmt.Errorf("%s:%d: %w", path, invalid.at.Line, invalid.explain(text))
 		}
 	}
-	d := newWalker(path, text).walk()
 	if e := d.top.find("version"); e != nil {
 		if e.array || e.values[0].kind != kindInteger || e.values[0].text != formatVersion {
 			return nil, fmt.Errorf("%s: this keyak-tunnel reads only version = %s; a later one needs an upgrade", e.at, formatVersion)
@@ -79,25 +73,15 @@ func decode(file []byte) (string, error) {
 	return text, err
 }
 
-func checkSyntax(path, text string) error {
-	err := toml.Unmarshal([]byte(text), new(map[string]any))
-	if err == nil {
-		return nil
+// explain adds the likely remedy. It never shows the line, which may hold a password.
+func (e *syntaxError) explain(text string) error {
+	lineStart := e.at.Offset - (e.at.Column - 1)
+	faulty, _, _ := strings.Cut(text[lineStart:], "\n")
+	// In some code pages, the second byte of a character can be a backslash.
+	if at := strings.IndexRune(faulty, utf8.RuneError); 0 <= at && at < e.at.Column {
+		return errNotUTF8
 	}
-	// DecodeError.String would show the line, and with it any password.
-	cause := strings.TrimPrefix(err.Error(), "toml: ")
-	var faulty string // the line
-	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, column := syntax.Position()
-		path += ":" + strconv.Itoa(line)
-		if lines := strings.Split(text, "\n"); 0 < line && line <= len(lines) {
-			faulty = lines[line-1]
-		}
-		// In some code pages, the second byte of a character can be a backslash.
-		if at := strings.IndexRune(faulty, utf8.RuneError); 0 <= at && at < column {
-			return fmt.Errorf("%s: %w", path, errNotUTF8)
-		}
-	}
+	cause := e.cause
 	switch {
 	case strings.Contains(cause, "escape"):
 		cause += "; " + backslashHint
@@ -106,7 +90,7 @@ func checkSyntax(path, text string) error {
 	case strings.Contains(cause, "at start of value") || hasBareValue(faulty):
 		cause += "; give a value, and put text in quotes"
 	}
-	return fmt.Errorf("%s: not valid TOML: %s", path, cause)
+	return errors.New("not valid TOML: " + cause)
 }
 
 // notBare matches a line's section header, keys, strings, comment and booleans.
@@ -137,119 +121,4 @@ func unpaste(text string) string {
 		}
 		return r
 	}, text), "")
-}
-
-// A walker turns valid TOML into a document. It works on the syntax tree, since
-// nothing else knows the line of each value.
-type walker struct {
-	doc      *document
-	path     string
-	parser   unstable.Parser
-	lineEnds []uint32
-}
-
-func newWalker(path, text string) *walker {
-	w := &walker{doc: &document{top: &table{at: path}, common: Common{files: new(Files)}}, path: path}
-	w.parser.Reset([]byte(text))
-	for i := range uint32(len(text)) {
-		if text[i] == '\n' {
-			w.lineEnds = append(w.lineEnds, i)
-		}
-	}
-	return w
-}
-
-func (w *walker) walk() *document {
-	current := w.doc.top
-	for w.parser.NextExpression() {
-		node := w.parser.Expression()
-		switch key, at := w.key(node); {
-		case node.Kind == unstable.KeyValue:
-			w.keyValue(current, node)
-		case node.Kind == unstable.ArrayTable && key == peerKey:
-			current = w.newPeer(at)
-		default:
-			w.doc.fault(at, errors.New("unknown section; the only one is [[peer]], in double brackets"))
-			current = new(table)
-		}
-	}
-	return w.doc
-}
-
-func (w *walker) newPeer(at string) *table {
-	t := &table{at: at}
-	w.doc.peers = append(w.doc.peers, t)
-	return t
-}
-
-func (w *walker) keyValue(t *table, node *unstable.Node) {
-	key, at := w.key(node)
-	e := &entry{key: key, at: at, array: node.Value().Kind == unstable.Array}
-	items := []*unstable.Node{node.Value()}
-	if e.array {
-		items = children(node.Value())
-	}
-	if key == peerKey && t == w.doc.top {
-		w.inlinePeers(at, items)
-		return
-	}
-	for _, item := range items {
-		v := value{at: at, dir: filepath.Dir(w.path), kind: kindOther}
-		switch item.Kind {
-		case unstable.String:
-			v.kind, v.text, v.at = kindString, strings.TrimFunc(string(item.Data), isBlank), w.at(item, key)
-		case unstable.Bool:
-			v.kind, v.text = kindBool, string(item.Data)
-		case unstable.Integer:
-			n, _ := strconv.ParseInt(string(item.Data), 0, 64) // checkSyntax has passed it
-			v.kind, v.text = kindInteger, strconv.FormatInt(n, 10)
-		}
-		e.values = append(e.values, v)
-	}
-	t.entries = append(t.entries, e)
-}
-
-// inlinePeers reads peer = [{...}, {...}], which TOML makes the same as [[peer]].
-func (w *walker) inlinePeers(at string, items []*unstable.Node) {
-	for _, item := range items {
-		if item.Kind != unstable.InlineTable {
-			w.doc.fault(at, errors.New("write each peer as a [[peer]] section, with its key below"))
-			return
-		}
-		t := w.newPeer(at)
-		for _, pair := range children(item) {
-			w.keyValue(t, pair)
-		}
-	}
-}
-
-func isBlank(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
-
-func children(node *unstable.Node) (nodes []*unstable.Node) {
-	for it := node.Children(); it.Next(); {
-		nodes = append(nodes, it.Node())
-	}
-	return nodes
-}
-
-// key returns the dotted key of a section or a pair, and where it stands.
-func (w *walker) key(node *unstable.Node) (key, at string) {
-	var parts []string
-	var last *unstable.Node
-	for it := node.Key(); it.Next(); {
-		last = it.Node()
-		parts = append(parts, string(last.Data))
-	}
-	key = strings.Join(parts, ".")
-	return key, w.at(last, key)
-}
-
-func (w *walker) at(node *unstable.Node, key string) string {
-	line, _ := slices.BinarySearch(w.lineEnds, node.Raw.Offset)
-	// No real key is this long, but a pasted secret is.
-	const longest = 32
-	if len(key) > longest {
-		return fmt.Sprintf("%s:%d", w.path, line+1)
-	}
-	return fmt.Sprintf("%s:%d: %s", w.path, line+1, strings.Trim(strconv.Quote(key), `"`))
 }

@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
+	"os/user"
+	"slices"
 	"syscall"
 	"time"
 
@@ -30,6 +33,9 @@ func (f *Files) beginLoad() {
 	f.latest = nil
 }
 
+// paths returns those of all the files that the latest load tried to read.
+func (f *Files) paths() []string { return slices.Sorted(maps.Keys(f.latest)) }
+
 // A fileContent is the caller's to wipe.
 type fileContent struct {
 	data []byte
@@ -43,7 +49,17 @@ func (f *Files) read(path string, limit int) (fileContent, error) {
 		f.latest = make(snapshot)
 	}
 	f.latest[path] = fileState{limit, content.digest(err)}
+	if errors.Is(err, fs.ErrPermission) {
+		err = fmt.Errorf("%w; let %s read the file and enter its folders", err, thisUser())
+	}
 	return content, err
+}
+
+func thisUser() string {
+	if u, err := user.Current(); err == nil {
+		return "the user " + u.Username
+	}
+	return "this process's user"
 }
 
 func (f *Files) readOrRecall(path string, limit int) (fileContent, error) {

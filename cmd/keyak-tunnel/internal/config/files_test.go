@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/keyaknet/keyaknet/internal/testkit/testcert"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -84,5 +85,32 @@ func TestAdviceOnAKeysModeCanBeFollowed(t *testing.T) {
 		if got := exposure("k", tt.mode, tt.canChmod); !strings.Contains(got, tt.want) || (got == "") != (tt.want == "") {
 			t.Errorf("%+v: got %q", tt, got)
 		}
+	}
+}
+
+func TestEverySettingRefusesADeviceOrAHugeFileAtAStatedSize(t *testing.T) {
+	huge := save(t, "")
+	if err := os.Truncate(huge, 1<<36); err != nil {
+		t.Fatal(err)
+	}
+	cert := saveWithPEM(t, "", string(testcert.New("a.test").PEM), "")
+	for _, path := range []string{"/dev/zero", "/dev/urandom", huge} {
+		refused := func(what string, err error, limit string) {
+			if !strings.Contains(fmt.Sprint(err), path+" is too large: the limit is "+limit) {
+				t.Errorf("%s as %s: got %v", path, what, err)
+			}
+		}
+		_, _, err := Load(path)
+		refused("the file to check", err, "4 MiB")
+		_, err = ControlSocket(Source{File: path})
+		refused("the file for status", err, "4 MiB")
+		for flag, limit := range map[string]string{"key": "64 KiB", "psk": "64 KiB", "old-key": "64 KiB", "tls-key": "64 KiB", "tls-cert": "4 MiB"} {
+			flags := map[string][]string{"tls-cert": {filepath.Join(filepath.Dir(cert), "cert")}}
+			flags[flag] = []string{path}
+			_, err = LoadServer(Source{File: save(t, head), Flags: flags})
+			refused(flag, err, limit)
+		}
+		_, err = LoadClient(Source{File: save(t, clientHead), Flags: map[string][]string{"tls-ca": {path}}})
+		refused("tls-ca", err, "4 MiB")
 	}
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -52,14 +53,30 @@ func TestFaultsInForwardsAndAllowFrom(t *testing.T) {
 
 func TestClientsAllowFromWarnsThatItSkipsReverseForwards(t *testing.T) {
 	c, err := LoadClient(Source{File: save(t, clientHead+"allow_from = '::1'\nreverse = '80:h:80'")})
-	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "at the server") {
+	if err != nil || len(c.otherWarnings()) != 1 || !strings.Contains(c.otherWarnings()[0], "at the server") {
 		t.Errorf("got %+v, %v", c, err)
 	}
 }
 
 func TestAForwardThatIsProbablyMisreadDrawsAWarning(t *testing.T) {
 	c, err := LoadClient(Source{File: save(t, clientHead+`local = "5353/udp:h:53"`)})
-	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "5353/udp is taken for a socket's path") {
+	if err != nil || len(c.otherWarnings()) != 1 || !strings.Contains(c.otherWarnings()[0], "5353/udp is taken for a socket's path") {
 		t.Errorf("got %+v, %v", c, err)
+	}
+}
+
+func TestRangesCannotAskForForwardsWithoutEnd(t *testing.T) {
+	var specs []string
+	for host := range maxForwards/1024 + 1 {
+		specs = append(specs, fmt.Sprintf("[fd00::%x]:1-1024:h:1-1024", host))
+	}
+	load := func(specs []string) (*Client, error) {
+		return LoadClient(Source{File: save(t, clientHead), Flags: map[string][]string{"local": specs}})
+	}
+	if c, err := load(specs[1:]); err != nil || len(c.Forwards) != maxForwards {
+		t.Errorf("at the limit: got %v", err)
+	}
+	if _, err := load(specs); !strings.Contains(fmt.Sprint(err), "at most 262144 forwards") {
+		t.Errorf("past the limit: got %v", err)
 	}
 }

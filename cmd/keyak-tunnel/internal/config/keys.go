@@ -19,8 +19,8 @@ const maxKeyFile = 64 << 10
 
 // LoadKey reads a private key file, with a warning if others can read it too.
 func LoadKey(path string) (key *channel.PrivateKey, warnings []string, err error) {
-	c := Common{files: new(Files)}
-	key, err = c.privateKey(value{text: path})
+	c := newCommon(new(Files))
+	key, err = c.privateKey(value{text: path, at: path})
 	return key, c.Warnings, err
 }
 
@@ -30,12 +30,21 @@ func (c *Common) privateKey(v value) (*channel.PrivateKey, error) {
 		if err == nil {
 			err = textfile.CheckPrivateKeyName(v.text, file)
 		}
+		if err == nil {
+			c.ownKeys[key.Public()] = true
+			c.warnIfPublished(v, key.Public(), `make a new one with "keyak-tunnel keygen"`)
+		}
 		return key, err
 	})
 }
 
 func (c *Common) presharedKey(v value) ([]byte, error) {
-	return readSecret(c, v, channel.ParsePSK)
+	psk, err := readSecret(c, v, channel.ParsePSK)
+	if err == nil {
+		// The lookup is by a one-way image, so that its time tells nothing of the secret.
+		c.warnIfPublished(v, takenAsPrivate(channel.PublicKey(psk)), `make a new one with "openssl rand -base64 32"`)
+	}
+	return psk, err
 }
 
 // readPath reads the file that v names. The caller wipes its content.
@@ -68,7 +77,11 @@ func readSecret[T any](c *Common, v value, parse func([]byte) (T, error)) (secre
 		return secret, fmt.Errorf("%s: %w", path, err)
 	}
 	if file.info != nil {
-		if warning := exposure(path, file.info.Mode(), canChmod(path, file.info)); warning != "" {
+		warning, ok := exposureForService(path, file.info)
+		if !ok {
+			warning = exposure(path, file.info.Mode(), canChmod(path, file.info))
+		}
+		if warning != "" {
 			c.Warnings = append(c.Warnings, warning)
 		}
 	}
@@ -96,7 +109,7 @@ func looksLikeKey(text string) bool {
 
 // publicKey parses the other end's key. In base64 a secret looks just the same,
 // so it is compared with the secrets that this end knows.
-func (c *Common) publicKey(v value, oldKeys ...*channel.PrivateKey) (channel.PublicKey, error) {
+func (c *Common) publicKey(v value) (channel.PublicKey, error) {
 	key, err := channel.ParsePublicKey(v.text)
 	if err != nil {
 		if info, statErr := os.Stat(filepath.Join(v.dir, v.text)); statErr == nil && info.Mode().IsRegular() {
@@ -110,12 +123,10 @@ func (c *Common) publicKey(v value, oldKeys ...*channel.PrivateKey) (channel.Pub
 	if c.Key != nil && key == c.Key.Public() {
 		c.warn(`%s: this is this end's own public key; unless both ends share one key, give what "keyak-tunnel pubkey" prints at the other end`, v.at)
 	}
-	derived := takenAsPrivate(key)
-	for _, own := range append([]*channel.PrivateKey{c.Key}, oldKeys...) {
-		if own != nil && own.Public() == derived {
-			return key, errors.New(`this is the content of this end's private key file; keep a private key secret, and give what "keyak-tunnel pubkey" prints at the other end`)
-		}
+	if c.ownKeys[takenAsPrivate(key)] {
+		return key, errors.New(`this is the content of this end's private key file; keep a private key secret, and give what "keyak-tunnel pubkey" prints at the other end`)
 	}
+	c.warnIfPublished(v, key, `remove it, and give what "keyak-tunnel pubkey" prints for a new key at the other end`)
 	return key, nil
 }
 

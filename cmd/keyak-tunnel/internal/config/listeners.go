@@ -38,11 +38,35 @@ func (c *Client) listeners() (here, there []listener) {
 	return here, there
 }
 
+// A listenerIndex finds the listeners that cover an address, without a look at each.
+type listenerIndex map[endpoint.Addr]listener
+
+func indexListeners(all []listener) listenerIndex {
+	index := make(listenerIndex, len(all))
+	for _, l := range slices.Backward(all) { // so that the first on an address stays
+		index[l.addr.Primary()] = l
+	}
+	return index
+}
+
+// covering returns a listener for each address that covers addr.
+func (index listenerIndex) covering(addr endpoint.Addr) (found []listener) {
+	addr = addr.Primary()
+	for _, host := range []string{addr.Host, endpoint.AllInterfaces, "0.0.0.0", "::"} {
+		candidate := addr
+		candidate.Host = host
+		if l, ok := index[candidate]; ok && l.addr.Covers(addr) {
+			found = append(found, l)
+		}
+	}
+	return found
+}
+
 // narrowLocalhost leaves ::1 to a setting that asks for it outright.
 func narrowLocalhost(all []listener) {
+	index := indexListeners(all)
 	for _, l := range all {
-		second, ok := l.addr.Secondary()
-		if ok && slices.ContainsFunc(all, func(other listener) bool { return other.addr.Covers(second) }) {
+		if second, ok := l.addr.Secondary(); ok && len(index.covering(second)) > 0 {
 			*l.addr = l.addr.Primary()
 		}
 	}
@@ -59,12 +83,12 @@ func (c *Client) CheckListeners() error {
 }
 
 func checkListeners(all []listener) error {
-	for i, a := range all {
-		for _, b := range all[:i] {
-			over, under := a.addr.Covers(*b.addr), b.addr.Covers(*a.addr)
+	index := indexListeners(all)
+	for _, l := range all {
+		for _, over := range index.covering(*l.addr) {
 			// Other systems let one address be bound beside a wildcard.
-			if over && under || (over || under) && runtime.GOOS == "linux" {
-				return fmt.Errorf("%s = %q and %s = %q need the same address; change one of them", b.key, b.text, a.key, a.text)
+			if over.addr != l.addr && (runtime.GOOS == "linux" || l.addr.Covers(*over.addr)) {
+				return fmt.Errorf("%s = %q and %s = %q need the same address; change one of them", over.key, over.text, l.key, l.text)
 			}
 		}
 	}

@@ -47,8 +47,15 @@ func (d *document) server() (*Server, error) {
 	d.apply(d.top, slices.Concat(s.bindings(), s.Common.bindings()))
 	names := make(map[string]bool)
 	for i, t := range d.peers {
-		p := &Peer{Name: fmt.Sprintf("peer%d", i+1)}
-		d.apply(t, append(p.policyBindings(),
+		p := new(Peer)
+		var rules []binding
+		if d.flagPolicy != nil {
+			*p = *d.flagPolicy
+		} else {
+			rules = p.policyBindings()
+		}
+		p.Name = fmt.Sprintf("peer%d", i+1)
+		d.apply(t, append(rules,
 			binding{Option{Key: "name"}, into(&p.Name, peerName)},
 			binding{Option{Key: "key", required: true}, func(v value) error { return s.addPeer(p, v) }},
 		))
@@ -72,7 +79,7 @@ func (d *document) server() (*Server, error) {
 }
 
 func (s *Server) addPeer(p *Peer, v value) (err error) {
-	if p.Key, err = s.publicKey(v, s.OldKeys...); err != nil {
+	if p.Key, err = s.publicKey(v); err != nil {
 		return err
 	}
 	if other := s.Peers[p.Key]; other != nil {
