@@ -28,7 +28,7 @@ contents:
   # The package owns no file in /etc, so no upgrade or removal can touch one, or ask about it.
   - {dst: /etc/keyak-tunnel, type: dir}
   - {dst: /usr/share/keyak-tunnel, type: dir}
-  - {src: examples/*.toml, dst: /usr/share/keyak-tunnel/}
+  - {src: examples/*, dst: /usr/share/keyak-tunnel/}
 
   - {dst: /usr/share/doc/keyak-tunnel, type: dir}
   - {src: docs/*, dst: /usr/share/doc/keyak-tunnel/}
@@ -41,6 +41,11 @@ scripts:
   postinstall: postinstall
   preremove: preremove
   postremove: postremove
+
+# The scripts and the units' reload need a shell, which Debian always has.
+overrides:
+  rpm:
+    depends: [/bin/sh]
 
 deb:
   compression: xz
