@@ -124,7 +124,7 @@ func TestIdleFlowsShutNothingOut(t *testing.T) {
 		host := network.Server
 		s.echoOn(host, "127.0.0.1:7")
 		target := testnet.Must(host.Listen("tcp", "127.0.0.1:7")).(*net.TCPListener)
-		defer target.Close()
+		defer func() { _ = target.Close() }()
 		farEnd := s.hostTunnel(flag, host, host, "53:localhost:7/udp", "53:localhost:7")
 		s.check(unix.Prlimit(farEnd.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 1024, Max: 1024}, nil))
 

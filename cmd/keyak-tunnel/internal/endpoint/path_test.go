@@ -27,8 +27,8 @@ func TestWindowsPathsAsAddresses(t *testing.T) {
 		`C:\run\app.sock`:   "C:/run/app.sock",
 		`c:/run\app.sock`:   "c:/run/app.sock",
 		`C:\..\app.sock`:    "C:/app.sock",
-		`C:/run/..\other\s`: "C:/other/s", // or the rule C:/run/* would cover it
-		`/run/..\other\s`:   hereOrOnWindows(`/run/..\other\s`, "/other/s"),
+		`C:/run/..\apart\s`: "C:/apart/s", // or the rule C:/run/* would cover it
+		`/run/..\apart\s`:   hereOrOnWindows(`/run/..\apart\s`, "/apart/s"),
 		`.\app.sock`:        hereOrOnWindows(noPath, "./app.sock"),
 		`..\app.sock`:       hereOrOnWindows(noPath, "../app.sock"),
 		`\run\app.sock`:     hereOrOnWindows(noPath, "/run/app.sock"),

@@ -10,7 +10,7 @@ import (
 )
 
 // answerListen takes the client's next request, which must be a Listen for address.
-func (r *rig) answerListen(session *mux.Session, address string, takeOver bool, reply wire.Message) *mux.Stream {
+func (r *rig) answerListen(session *mux.Session, address string, takeOver bool, reply wire.Message) {
 	r.Helper()
 	stream := testnet.Must(session.AcceptStream(r.Context()))
 	if m := testnet.Must(wire.Read(stream)); m.Type != wire.Listen || m.Address != address || m.TakeOver != takeOver {
@@ -20,7 +20,6 @@ func (r *rig) answerListen(session *mux.Session, address string, takeOver bool, 
 	if reply.Status != wire.OK {
 		stream.Close()
 	}
-	return stream
 }
 
 // A server may take only an IP address or * as the host of a Listen.

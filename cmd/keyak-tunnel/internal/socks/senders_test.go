@@ -9,7 +9,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 )
 
-func TestRelayTakesOnlyTheApplicationsDatagrams(t *testing.T) {
+func TestAssociateTakesOnlyTheVisitorsDatagrams(t *testing.T) {
 	type datagram struct {
 		from, to uint16 // ports
 		taken    bool
