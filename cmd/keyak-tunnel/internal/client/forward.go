@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"sync"
 
 	"go.uber.org/zap"
@@ -55,8 +54,9 @@ type forwardSet struct {
 	life     *lifecycle.Stages
 	log      *zap.Logger
 
-	mu     sync.Mutex // guards the rest
-	list   []*forward // replaced, and never changed
+	mu     sync.Mutex          // guards the rest
+	list   []*forward          // replaced, and never changed
+	byID   map[uint32]*forward // the reverse forwards
 	lastID uint32
 }
 
@@ -69,12 +69,17 @@ func (s *forwardSet) all() []*forward {
 // reverse finds a reverse forward by its number. That is all a server can ask
 // for: it never names an address on this side.
 func (s *forwardSet) reverse(id uint32) *forward {
-	for _, f := range s.all() {
-		if f.Mode == endpoint.Reverse && f.id == id {
-			return f
-		}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.byID[id]
+}
+
+func bySlot(forwards []*forward) map[endpoint.Forward]*forward {
+	slots := make(map[endpoint.Forward]*forward, len(forwards))
+	for _, f := range forwards {
+		slots[f.Slot()] = f
 	}
-	return nil
+	return slots
 }
 
 // ready returns why some forward is not open, if one is not.
@@ -95,25 +100,27 @@ func (s *forwardSet) ready() error {
 func (s *forwardSet) set(specs []endpoint.Forward, binds map[endpoint.Addr]endpoint.Addr, mode fs.FileMode) (added []*forward, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	wanted := make(map[endpoint.Forward]endpoint.Forward, len(specs)) // by slot
+	for _, spec := range specs {
+		wanted[spec.Slot()] = spec
+	}
 	// Secondary addresses are given up first, since a new forward may name one.
 	for _, f := range s.list {
-		stays := func(spec endpoint.Forward) bool { return spec.Slot() == f.Slot() && spec.Listen == f.Listen }
-		if f.listener != nil && !slices.ContainsFunc(specs, stays) {
+		if f.listener != nil && wanted[f.Slot()].Listen != f.Listen {
 			f.listener.closeSecondary()
 		}
 	}
 	defer s.openSecondaries()
 
-	next := make([]*forward, len(specs))
+	present, next := bySlot(s.list), make([]*forward, len(specs))
 	var opened []*localListener
 	for i, spec := range specs {
 		next[i] = &forward{Forward: spec}
-		at := slices.IndexFunc(s.list, func(f *forward) bool { return f.Slot() == spec.Slot() })
-		switch {
-		case at >= 0 && s.list[at].Forward == spec:
-			next[i] = s.list[at]
-		case at >= 0:
-			next[i].listener = s.list[at].listener
+		switch old := present[spec.Slot()]; {
+		case old != nil && old.Forward == spec:
+			next[i] = old
+		case old != nil:
+			next[i].listener = old.listener
 		case spec.Mode != endpoint.Reverse:
 			ln, err := s.opener.ForVisitors(cmp.Or(binds[spec.Listen], spec.Listen), mode)
 			if err != nil {
@@ -127,14 +134,18 @@ func (s *forwardSet) set(specs []endpoint.Forward, binds map[endpoint.Addr]endpo
 		}
 	}
 
+	s.byID = make(map[uint32]*forward)
 	for _, f := range next {
 		if f.ctx == nil {
 			s.start(f)
 			added = append(added, f)
 		}
+		if f.Mode == endpoint.Reverse {
+			s.byID[f.id] = f
+		}
 	}
 	for _, f := range s.list {
-		if !slices.Contains(next, f) {
+		if wanted[f.Slot()] != f.Forward {
 			f.remove(errForwardRemoved)
 			if f.listener != nil && f.listener.forward.Load() == f {
 				f.listener.close()

@@ -82,13 +82,13 @@ func (s *forwardSet) changeModes(mode fs.FileMode) {
 // resolveBinds looks up the names on which cfg's new local forwards listen. It
 // runs before a reload takes its locks, which every visitor needs.
 func (s *forwardSet) resolveBinds(cfg *config.Client) (map[endpoint.Addr]endpoint.Addr, error) {
-	open := s.all()
+	open := bySlot(s.all())
 	ctx, cancel := context.WithTimeout(s.life.Serving, cfg.ConnectTimeout)
 	defer cancel()
 	binds := make(map[endpoint.Addr]endpoint.Addr)
 	for _, spec := range cfg.Forwards {
 		addr := spec.Listen
-		if !addr.NeedsResolving() || slices.ContainsFunc(open, func(f *forward) bool { return f.Slot() == spec.Slot() }) {
+		if !addr.NeedsResolving() || open[spec.Slot()] != nil {
 			continue
 		}
 		ips, err := s.network.Resolve(ctx, addr.Host)
