@@ -44,8 +44,15 @@ To do the same between two hosts, with a database on the server as the target:
   client$ keyak-tunnel client --server HOST:7400 --server-key SERVER_KEY \
             --key client.key -L 5432:127.0.0.1:5432
 
-"go install ./cmd/keyak-tunnel" installs the command, and docs/tunnel.md has the rest.
 `
+
+// whereNext depends on whether this is a release's binary, or was built in a checkout.
+func whereNext() string {
+	if releaseVersion != "" {
+		return `"keyak-tunnel --help" has the rest, and a package puts the guide in /usr/share/doc/keyak-tunnel/tunnel.md.`
+	}
+	return `"go install ./cmd/keyak-tunnel" installs the command, and docs/tunnel.md has the rest.`
+}
 
 func demoCommand() *cobra.Command {
 	return &cobra.Command{
@@ -116,7 +123,7 @@ func demo(ctx context.Context) error {
 	printRow("link cut", "after %.0f MB, and the download went on over connection %d", float64(cutAfter.Load())/1e6, network.dialled())
 	printRow("download", "%.0f MB in %.2f s, every byte checked", megabytes, took)
 	printRow("speed", "%.0f MB/s, with all four parts sharing this machine", megabytes/took)
-	fmt.Print(demoNextSteps)
+	fmt.Println(demoNextSteps + whereNext())
 	return nil
 }
 
