@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/url"
 	"os"
@@ -38,7 +39,7 @@ type pin struct {
 func loadPin(dir, addr string) (pin, error) {
 	name := url.QueryEscape(strings.ReplaceAll(strings.ToLower(addr), ":", "_"))
 	p := pin{path: filepath.Join(dir, name+".pin")}
-	text, err := os.ReadFile(p.path)
+	text, err := readPin(p.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return p, nil
 	} else if err != nil {
@@ -49,6 +50,21 @@ func loadPin(dir, addr string) (pin, error) {
 	}
 	p.known = true
 	return p, nil
+}
+
+// maxPin stops a device, or a wrong file, from being read for ever.
+const maxPin = 64 << 10
+
+func readPin(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := io.ReadAll(io.LimitReader(f, maxPin+1))
+	if len(text) > maxPin {
+		err = fmt.Errorf("%s is too large: the limit is %d KiB", path, maxPin>>10)
+	}
+	return text, errors.Join(err, f.Close())
 }
 
 func (p pin) verify(key channel.PublicKey) error {
