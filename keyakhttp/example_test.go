@@ -65,9 +65,10 @@ func Example_streams() {
 }
 
 func ExampleListenAndServe() {
+	// In place of CLIENT_KEY, put what "keyak-tunnel pubkey" prints at the client.
 	cfg := &channel.Config{
 		Key:   must(channel.LoadPrivateKey("server.key")),
-		Peers: []channel.PublicKey{must(channel.ParsePublicKey("hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo="))},
+		Peers: []channel.PublicKey{must(channel.ParsePublicKey("CLIENT_KEY"))},
 	}
 	srv := &http.Server{Addr: "127.0.0.1:8080", Handler: http.FileServer(http.Dir("public"))}
 	log.Fatal(keyakhttp.ListenAndServe(srv, cfg))
