@@ -16,6 +16,8 @@ import (
 // An edit puts a fault into a release, whose text never changes.
 type edit struct{ file, from, to string }
 
+const tunnelDir = "cmd/keyak-tunnel/internal/" // since the second release
+
 // faults break each promise.
 var faults = map[release]struct {
 	edits []edit
@@ -45,6 +47,31 @@ var faults = map[release]struct {
 		"rules": {
 			`"localhost:*": listening on [::1]:0`, `"*:*": connecting to $DIR/a.sock`, `"127.0.0.1:0": the list of addresses`, `"127.0.0.1:0": -R localhost`,
 		},
+	}},
+	secondRelease: {[]edit{
+		{tunnelDir + "policy/policy.go", "r.udp == a.UDP && ", ""},
+		{tunnelDir + "policy/policy.go", `r.name, r.network = "", netip.MustParsePrefix("127.0.0.1/32")`, `r.name, r.anyHost = "", true`},
+		{tunnelDir + "policy/policy.go", "len(ns) == 0 || ", "len(ns) >= 0 || "},
+		{tunnelDir + "policy/policy.go", `strings.Contains(r.socket, "*")`, "false"},
+		{tunnelDir + "control/status.go", `json:"dialled,omitempty"`, `json:"dialed,omitempty"`},
+		{tunnelDir + "control/status.go", `json:"format"`, `json:"format,string"`},
+		{tunnelDir + "control/status.go", "/ 1e6", "/ 1e3"},
+		{tunnelDir + "control/status.go", "int64 `json:\"sent\"`\n\tReceived int64 `json:\"received\"`", "int64 `json:\"received\"`\n\tReceived int64 `json:\"sent\"`"},
+		{tunnelDir + "control/status.go", "return []T{}", "return nil"},
+		{tunnelDir + "control/server.go", "http.StatusBadRequest", "http.StatusNotFound"},
+		{"channel/peerfile.go", "unicode.Is(unicode.Cf, r)", "false"},
+		{"channel/peerfile.go", "textfile.Decode(file)", "textfile.Decode(file[:min(len(file), 1<<20)])"},
+	}, map[string][]string{
+		"UDP rules": {
+			`"*:*": sending to 127.0.0.1:$A`, `"127.0.0.1:*": listening on 127.0.0.1:0`, `"*:*/udp": connecting to 127.0.0.1:$A`,
+			`"localhost:*/udp": listening on *:0`, `"localhost:*/udp": the list of addresses`,
+		},
+		"settings": {"local serves 127.0.0.2", "reverse serves 127.0.0.2", "the control socket"},
+		"control JSON": {
+			`.dialled is "127.0.0.1"`, "format is 1", "uptime is its age", "links[].away is a time", "connections[local tcp].sent", "links[].received",
+			"links is a list of 0", "the status code is 400",
+		},
+		"peer list": {"zero-width space", "a large fleet"},
 	}},
 }
 

@@ -50,13 +50,14 @@ func (p *pair) startServer(b build, u tunnelSetup) *process {
 	return p.start(p.command(b.binary, slices.Concat(args, u.both, u.server)...))
 }
 
-// forward returns where the client's forward in a mode listens, if its line in the log has parts.
-func (p *pair) forward(mode string, parts ...string) string {
+// forward returns where the client's TCP forward in a mode first listened.
+func (p *pair) forward(mode string) string {
 	p.Helper()
-	if mode != "socks" && parts == nil {
-		parts = []string{`"` + p.target.Addr().String() + `"`}
+	parts := []string{`"msg":"forwarding"`, `"mode":"` + mode + `"`}
+	if mode != "socks" {
+		parts = append(parts, `"`+p.target.Addr().String()+`"`)
 	}
-	return p.client.awaitLog(append(parts, `"msg":"forwarding"`, `"mode":"`+mode+`"`)...).Listen
+	return p.client.awaitLog(parts...).Listen
 }
 
 // converseInEachMode opens a connection through -L, -R and -D.

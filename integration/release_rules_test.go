@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/prometheus/procfs"
@@ -45,21 +46,12 @@ func ruleBreaks(s *site, released, next build) (breaks []string) {
 	fill := s.startRuleTargets()
 	granted := 0
 	for _, rule := range slices.Concat(sharedRules, nameRules) {
-		file := fmt.Sprintf("listen = './link.sock'\nkey = 'server.key'\nlog_format = 'json'\n[[peer]]\nkey = %q\n", s.clientKey)
-		if rule != "" {
-			file += fmt.Sprintf("allow = %q\n", fill(rule))
-		}
-		if rule != "" && slices.Contains(sharedRules, rule) {
-			file += fmt.Sprintf("allow_listen = %q\n", fill(rule))
-		}
-		s.write("server.toml", file)
+		s.writeRule(fill(rule), slices.Contains(sharedRules, rule))
 		was, is := s.probe(released, released, fill), s.probe(next, released, fill)
-		for _, probe := range slices.Sorted(maps.Keys(was)) {
-			if was[probe] != refused {
+		breaks = append(breaks, changedOutcomes(rule, was, is)...)
+		for _, outcome := range was {
+			if outcome != refused {
 				granted++
-			}
-			if was[probe] != is[probe] {
-				breaks = append(breaks, fmt.Sprintf("%q: %s was %s, and is %s", rule, probe, was[probe], is[probe]))
 			}
 		}
 		// A later client may ask for more under the name localhost, and must not get it.
@@ -75,29 +67,52 @@ func ruleBreaks(s *site, released, next build) (breaks []string) {
 	return breaks
 }
 
+// writeRule makes rule the only one in server.toml.
+func (s *site) writeRule(rule string, alsoToListen bool) {
+	file := fmt.Sprintf("listen = './link.sock'\nkey = 'server.key'\nlog_format = 'json'\n[[peer]]\nkey = %q\n", s.clientKey)
+	if rule != "" {
+		file += fmt.Sprintf("allow = %q\n", rule)
+	}
+	if rule != "" && alsoToListen {
+		file += fmt.Sprintf("allow_listen = %q\n", rule)
+	}
+	s.write("server.toml", file)
+}
+
+func changedOutcomes(rule string, was, is map[string]string) (breaks []string) {
+	for _, probe := range slices.Sorted(maps.Keys(was)) {
+		if _, known := is[probe]; known && was[probe] != is[probe] {
+			breaks = append(breaks, fmt.Sprintf("%q: %s was %s, and is %s", rule, probe, was[probe], is[probe]))
+		}
+	}
+	return breaks
+}
+
 // startRuleTargets starts targets that say their names, and returns what fills in
 // a rule or a probe.
 func (s *site) startRuleTargets() (fill func(string) string) {
 	s.check(os.Mkdir(filepath.Join(s.dir, "sub"), 0o700))
 	for _, name := range []string{"a.sock", "sub/a.sock"} {
-		s.answerWith(name, testnet.Must(net.Listen("unix", filepath.Join(s.dir, name))))
+		s.answerWith(name, s.listenUnix(name))
 	}
 	ports := []int{s.loopbackTarget(), s.loopbackTarget()}
 	return replacing("$DIR", s.dir, "$A", strconv.Itoa(slices.Min(ports)), "$B", strconv.Itoa(slices.Max(ports)))
 }
 
-// loopbackTarget takes one port on each loopback address that the probes name and
-// the host has, so that no probe can reach another program.
+// loopbackTarget takes one port, of TCP and UDP, on each loopback address that the probes
+// name and the host has, so that no probe can reach another program.
 func (s *site) loopbackTarget() (port int) {
 	s.await("a port that is free on every loopback address", func() bool {
 		port = 0
 		for _, ip := range []string{"127.0.0.1", "127.0.0.2", "::1"} {
 			ln, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.ParseIP(ip), Port: port})
-			if errors.Is(err, syscall.EADDRINUSE) {
-				return false
-			} else if err == nil {
+			if err == nil {
 				port = ln.Addr().(*net.TCPAddr).Port
 				s.answerWith("port "+strconv.Itoa(port), ln)
+				err = s.answerDatagrams(ln.Addr().String())
+			}
+			if errors.Is(err, syscall.EADDRINUSE) {
+				return false
 			}
 		}
 		return port != 0
@@ -156,7 +171,7 @@ func (s *site) probe(serverBuild, clientBuild build, fill func(string) string) m
 		}
 		outcomes["listening on "+address] = outcome
 	}
-	outcomes["the list of addresses listened on"] = fmt.Sprint(server.listeningIPs())
+	server.noteListeners(outcomes)
 	for i, target := range connectProbes {
 		client.awaitLog(`"msg":"forwarding"`, socket("local", i))
 		outcome := refused
@@ -179,24 +194,41 @@ func (s *site) localhostListeners(b build) []string {
 	if answer, err := visit("tcp", "127.0.0.1:"+port, ""); answer != "a.sock" {
 		s.Fatalf("-R localhost gives %q, %v", answer, err)
 	}
-	return server.listeningIPs()
+	ips, _ := server.listeningIPs()
+	return ips
 }
 
-// listeningIPs asks the kernel for the address of each of p's TCP listeners. Only
-// Linux tells; elsewhere there are none.
-func (p *process) listeningIPs() (ips []string) {
-	if runtime.GOOS != "linux" {
-		return nil
+func (p *process) noteListeners(outcomes map[string]string) {
+	if ips, known := p.listeningIPs(); known {
+		outcomes["the list of addresses listened on"] = fmt.Sprint(ips)
 	}
-	const listening = 10 // TCP_LISTEN
+}
+
+// listeningIPs asks the kernel for the address of each of p's TCP listeners and
+// unconnected UDP sockets. Only Linux tells, and of a process that forbids core
+// dumps, only to root with CAP_SYS_PTRACE.
+func (p *process) listeningIPs() (ips []string, known bool) {
+	if runtime.GOOS != "linux" {
+		return nil, false
+	}
+	const listening, unconnected = 10, 7 // TCP_LISTEN and TCP_CLOSE
 	proc := testnet.Must(procfs.NewDefaultFS())
-	descriptors := testnet.Must(testnet.Must(proc.Proc(p.cmd.Process.Pid)).FileDescriptorTargets())
-	v6, _ := proc.NetTCP6()                                        //nolint:staticcheck // netlink is faster, but needs another module; the host may lack IPv6
-	for _, s := range append(testnet.Must(proc.NetTCP()), v6...) { //nolint:staticcheck // as above
-		if i := slices.Index(descriptors, fmt.Sprintf("socket:[%d]", s.Inode)); i >= 0 && s.St == listening {
-			ips, descriptors[i] = append(ips, s.LocalAddr.String()), "" // the table can repeat a line while it changes
+	descriptors, _ := testnet.Must(proc.Proc(p.cmd.Process.Pid)).FileDescriptorTargets()
+	if !slices.ContainsFunc(descriptors, func(target string) bool { return strings.HasPrefix(target, "socket:") }) {
+		p.site.Log("the addresses listened on are not checked: that needs root with CAP_SYS_PTRACE")
+		return nil, false
+	}
+	add := func(sockets procfs.NetIPSocket, state uint64, suffix string) {
+		for _, s := range sockets {
+			if i := slices.Index(descriptors, fmt.Sprintf("socket:[%d]", s.Inode)); i >= 0 && s.St == state {
+				ips, descriptors[i] = append(ips, s.LocalAddr.String()+suffix), "" // the table can repeat a line while it changes
+			}
 		}
 	}
+	tcp6, _ := proc.NetTCP6() //nolint:staticcheck // netlink is faster, but needs another module; the host may lack IPv6
+	udp6, _ := proc.NetUDP6()
+	add(procfs.NetIPSocket(append(testnet.Must(proc.NetTCP()), tcp6...)), listening, "") //nolint:staticcheck // as above
+	add(procfs.NetIPSocket(append(testnet.Must(proc.NetUDP()), udp6...)), unconnected, "/udp")
 	slices.Sort(ips)
-	return ips
+	return ips, true
 }

@@ -26,6 +26,10 @@ var promises = map[string]struct {
 	"key files":    {firstRelease, keyFileBreaks},
 	"config files": {firstRelease, configFileBreaks},
 	"rules":        {firstRelease, ruleBreaks},
+	"UDP rules":    {secondRelease, udpRuleBreaks},
+	"settings":     {secondRelease, settingBreaks},
+	"control JSON": {secondRelease, controlJSONBreaks},
+	"peer list":    {secondRelease, peerListBreaks},
 }
 
 func TestReleasePromisesHold(t *testing.T) {
