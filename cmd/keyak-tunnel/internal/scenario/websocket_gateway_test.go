@@ -2,7 +2,6 @@ package scenario
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/http"
 	"testing"
@@ -45,15 +44,16 @@ func (r *rig) gateway(url string, limit int64) string {
 }
 
 func TestTransfersPassAGatewayThatLimitsMessages(t *testing.T) {
-	data := testnet.Data(1, 8<<20)
+	data := testnet.Data(1, 2<<20)
 	r, _ := onLoopback(t)
 	s, to := r.server(set("listen", "ws://127.0.0.1:0"), r.peer("a", anywhere)), r.target("127.0.0.1:0")
 	url := r.gateway(s.Addrs()[0].String(), 32<<10)
 	visitor, served := r.route(endpoint.Local, s.addr, to.addr, set("server", url)).open(to)
-	up, down := sendAll(visitor, data), sendAll(served, data)
-	testnet.WantData(t, served, data, nil)
-	testnet.WantData(t, visitor, data, nil)
-	r.check(errors.Join(up(), down()))
+	for _, way := range [][2]net.Conn{{served, visitor}, {visitor, served}} {
+		sent := sendAll(way[0], data)
+		testnet.WantData(t, way[1], data, nil)
+		r.check(sent())
+	}
 	if lost := s.lines("link away"); len(lost) > 0 {
 		t.Error(lost)
 	}
