@@ -49,8 +49,8 @@ func (m meter) statements(finish func(*process), args ...string) (sum int) {
 // wantLinear compares the second n items of a list with the first n. They cost the
 // same if the work is linear, and up to three times as much if it is quadratic.
 func (m meter) wantLinear(name string, cost func(items int) int) {
-	const n = 500
-	few, some, many := cost(2), cost(2+n), cost(2+2*n)
+	const base, n = 50, 500 // base is past the number of faults that are reported
+	few, some, many := cost(base), cost(base+n), cost(base+2*n)
 	if first, second := some-few, many-some; first < n || second > first*5/4 {
 		m.Errorf("%s: the first %d take %d statements, and the next %d", name, n, first, second)
 	}
