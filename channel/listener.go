@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"net"
-	"syscall"
 
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/internal/admission"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
@@ -88,7 +88,7 @@ func isShortage(err error) bool {
 		Temporary() bool
 	}](err)
 	return ok && temporary.Temporary() && !netconn.IsDeadline(err) ||
-		errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.ENOMEM)
+		errors.Is(err, errno.EMFILE) || errors.Is(err, errno.ENOBUFS) || errors.Is(err, errno.ENOMEM)
 }
 
 // admit takes one client from its first byte to Accept. It keeps its place in
