@@ -16,7 +16,7 @@ import (
 const defaultHandshakeTimeout = 10 * time.Second
 
 // A Config describes one end of a connection. It needs Peers, PeerList or
-// VerifyPeer, and on a server a Key. Many connections may share one; once it is in
+// VerifyPeer, and on a server a Key, or else GetConfig. Many connections may share one; once it is in
 // use it must not change.
 type Config struct {
 	// Key is this end's identity. A client without one is anonymous: it shows a
@@ -65,10 +65,10 @@ type Config struct {
 	// Without a Logger nothing is logged.
 	Logger *zap.Logger
 
-	// GetConfig lets a server change keys and peers while it runs. If set, it
-	// is called for each connection, and the fields from Key to NextProtos are
-	// taken from its result; here they must be empty. A nil result fails that
-	// handshake.
+	// GetConfig lets an end change keys and peers while it runs. If set, it is
+	// called for each connection, and the fields from Key to NextProtos are taken
+	// from its result. On a server they must be empty here. A nil result fails
+	// that handshake.
 	GetConfig func() *Config
 
 	// MaxHandshakes caps the connections that a listener holds before Accept
@@ -138,10 +138,11 @@ func (c *Config) check(isClient bool) error {
 		return errNoConfig
 	case c.HandshakeTimeout < 0 || c.MaxHandshakes < 0:
 		return errors.New("keyaknet: Config.HandshakeTimeout and MaxHandshakes cannot be negative; use zero for the default")
-	case isClient:
+	case c.GetConfig == nil && isClient:
 		return c.forHandshake(nil).CheckClient()
 	case c.GetConfig == nil:
 		return c.forHandshake(nil).CheckServer()
+	case isClient:
 	case c.Key != nil || c.PeerList != nil || c.VerifyPeer != nil ||
 		len(c.OldKeys)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
 		return errors.New("keyaknet: beside Config.GetConfig, the fields from Key to NextProtos would be ignored; set them in its result")

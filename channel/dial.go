@@ -3,6 +3,8 @@ package channel
 import (
 	"context"
 	"net"
+
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // Dial connects to addr and completes the handshake. If it returns no error,
@@ -59,7 +61,9 @@ func (d *Dialer) dial(ctx context.Context, network, addr string) (*Conn, error) 
 		ctx, cancel = context.WithDeadline(ctx, netDialer.Deadline)
 		defer cancel()
 	}
-	transport, err := netDialer.DialContext(ctx, network, addr)
+	transport, err := route.FromContext(ctx).Dial(addr, func(addr string) (net.Conn, error) {
+		return netDialer.DialContext(ctx, network, addr)
+	})
 	if err != nil {
 		return nil, err
 	}

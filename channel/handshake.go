@@ -11,6 +11,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/handshake"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // Handshake runs the handshake, unless it has run. It returns nil only if each
@@ -43,7 +44,7 @@ func (c *Conn) awaitHandshake(ctx context.Context, deadlines ...*deadline) error
 		}
 		if !c.started {
 			c.started = true
-			go c.runHandshake(c.handshakeTransport(), c.cfg.logger())
+			go c.runHandshake(c.handshakeTransport(), route.FromContext(ctx), c.cfg.logger())
 		}
 		var first deadline
 		for _, d := range deadlines {
@@ -79,15 +80,15 @@ func (c *Conn) waitForChange(ctx context.Context, limit time.Time) {
 }
 
 // runHandshake performs the handshake over rw, which is the transport or a thin
-// wrapper of it, and leaves the outcome in c.
-func (c *Conn) runHandshake(rw io.ReadWriter, log *zap.Logger) {
+// wrapper of it, and leaves the outcome in c. attempt may be nil.
+func (c *Conn) runHandshake(rw io.ReadWriter, attempt *route.Attempt, log *zap.Logger) {
 	if err := c.cfg.check(c.isClient); err != nil {
 		c.fail(err)
 		return
 	}
 	began, limit := time.Now(), c.cfg.handshakeTimeout()
 	timer := time.AfterFunc(limit, func() { c.abortHandshake(handshakeTimeoutError{limit}) })
-	result, list, err := c.exchange(rw)
+	result, list, err := c.exchange(rw, attempt)
 	timer.Stop()
 	if err != nil {
 		log.Debug("handshake failed", zap.Error(err))
@@ -108,17 +109,19 @@ func (c *Conn) runHandshake(rw io.ReadWriter, log *zap.Logger) {
 }
 
 // exchange also returns the list that accepted the peer, if one did.
-func (c *Conn) exchange(rw io.ReadWriter) (*handshake.Result, *PeerList, error) {
-	cfg, run := c.cfg, handshake.Server
-	if c.isClient {
-		run = handshake.Client
-	} else if cfg.GetConfig != nil {
+func (c *Conn) exchange(rw io.ReadWriter, attempt *route.Attempt) (result *handshake.Result, _ *PeerList, err error) {
+	cfg := c.cfg
+	if cfg.GetConfig != nil {
 		if cfg = cfg.GetConfig(); cfg == nil {
 			return nil, nil, errors.New("keyaknet: Config.GetConfig returned nil")
 		}
 	}
 	var listed bool
-	result, err := run(rw, cfg.forHandshake(&listed))
+	if keys := cfg.forHandshake(&listed); c.isClient {
+		result, err = c.shakeAsClient(rw, keys, attempt)
+	} else {
+		result, err = handshake.Server(rw, keys)
+	}
 	if !listed {
 		return result, nil, err
 	}

@@ -139,6 +139,6 @@ func (c *Conn) handshakeInQueue(ctx context.Context, queue *admission.Queue, log
 	defer watched.Done()
 	// The handshake has a goroutine of its own, so that the place is freed on time
 	// even if nothing can end a Read of the transport.
-	go c.runHandshake(watched, log)
+	go c.runHandshake(watched, nil, log)
 	return c.HandshakeContext(ctx)
 }

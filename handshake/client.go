@@ -4,6 +4,8 @@ import (
 	"crypto/subtle"
 	"fmt"
 	"io"
+
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // Client runs the client's side of a handshake over rw. It succeeds only if
@@ -136,5 +138,6 @@ func (r *run) takeVerdict(confirmation []byte) error {
 	case r.cfg.Key == nil:
 		return because(ErrRefused, "the server does not accept anonymous clients; set Config.Key")
 	}
-	return fmt.Errorf("%w: the server does not accept our key %s; add it to the server's peers", ErrRefused, r.cfg.Key.Public())
+	err := fmt.Errorf("%w: the server does not accept our key %s; add it to the server's peers", ErrRefused, r.cfg.Key.Public())
+	return &route.Refusal{Err: err, Key: r.result.Peer}
 }

@@ -8,12 +8,14 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/resumable"
 	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
 // A Conn is one end of a session. It implements [net.Conn], and its methods may be
 // called concurrently.
 type Conn struct {
+	handle
 	cfg   Config
 	terms terms
 	role  role
@@ -32,13 +34,20 @@ type Conn struct {
 	attempt   uint64        // the number of the latest join that took effect
 	roundTrip time.Duration // as measured when the latest link began
 	quiet     time.Duration // for how long no link has brought a byte
+	lastBeat  time.Time
+	wokeAt    time.Time // when the monitor last found that the process had been paused
+	idleJoins int       // see stalled
 	absence   absence
 	in        receiver
 	out       sender
 	closing   closing
 	err       error // why the session has ended
-	events    []Event
 	monitor   timing.Waiter
+
+	// What the monitor has to deliver, and to whom.
+	events     []Event
+	unreported bool // see statusChanged
+	watchers   []func()
 }
 
 // A role is what only a client, or only a server, does for its session. Each
@@ -54,6 +63,7 @@ type role interface {
 
 func newConn(cfg Config, theirs terms, id identity, r role) *Conn {
 	c := &Conn{cfg: cfg, terms: cfg.terms().agree(theirs), identity: id, role: r, done: make(chan struct{})}
+	c.handle, c.lastBeat = resumable.NewHandle(insideView{c}), time.Now()
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.in.limit, c.out.limit = initialCredit, initialCredit
 	for _, w := range []*timing.Waiter{&c.in.ready, &c.out.ready, &c.closing.progress, &c.monitor} {

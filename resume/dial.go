@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/netconn"
+	"github.com/keyaknet/keyaknet/internal/resumable"
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // exchangeTimeout limits the frames with which a link begins.
@@ -17,24 +20,37 @@ const exchangeTimeout = 15 * time.Second
 // now, and returns its error if it fails. ctx has no effect after that.
 //
 // dial is called again whenever the session needs a link, and must return a new
-// channel to the same server each time, with the same key. Up to four calls may
-// overlap. Its errors decide how long the session is kept:
+// channel each time. Up to four calls may overlap. It should pass its context on to
+// [channel.DialContext] or [channel.Conn.HandshakeContext]. They then ask for the
+// server's key by name, and the former tries the address that last worked, with the
+// host's name beside it.
 //
-//   - A timeout, a failed look-up or a missing route says nothing about the server.
+// What dial meets at the session's own address decides how long the session is kept:
+//
+//   - A timeout, a failed look-up, a missing route, a false certificate or an answer
+//     that is not keyaknet says nothing about the server.
 //   - [ErrRefused] ends a session that is away.
-//   - [ErrSessionLost] means that another process has answered.
-//   - Any other error counts against Config.Grace, if the last link was closed.
+//   - [ErrSessionLost], or other keys, mean that another process has answered.
+//   - Any other error counts against Config.Grace, straight after a link was closed.
 func Dial(ctx context.Context, dial func(context.Context) (*channel.Conn, error), config *Config) (*Conn, error) {
 	cfg, err := config.withDefaults()
 	if err != nil {
 		return nil, err
 	}
-	conn, err := dial(ctx)
+	conn, attempt, err := handshake(ctx, dial, route.Route{}, route.Keys{})
 	if err != nil {
 		return nil, err
 	}
+	owner := route.OwnerOf(ctx)
+	ownKey, _ := attempt.NotedKeys()
+	r := &redialer{
+		dial: dial, servers: owner.Servers, home: newHome(attempt.Taken()),
+		keys: route.Keys{Own: ownKey, Peer: conn.ConnectionState().Peer},
+	}
+	if owner.Reached != nil {
+		owner.Reached(r.home.route.Place())
+	}
 	var c *Conn
-	r := &redialer{dial: dial}
 	err = exchange(ctx, conn, func() error {
 		began := time.Now()
 		f, err := roundTrip(conn, cfg.terms().appendTo(nil, frameOpen))
@@ -50,18 +66,28 @@ func Dial(ctx context.Context, dial func(context.Context) (*channel.Conn, error)
 		return err
 	})
 	if err != nil {
-		return nil, err
+		return nil, explainExchange(err)
 	}
 	r.start(c)
 	c.start(conn)
 	return c, nil
 }
 
+// explainExchange is for a server that has completed the handshake, and then failed.
+func explainExchange(err error) error {
+	switch {
+	case errors.Is(err, ErrProtocol):
+		return fmt.Errorf("%w; %w", err, resumable.ErrOneEnd)
+	case isAny(err, context.Canceled, ErrSessionLost, errSuperseded):
+		return err
+	}
+	return netconn.Explain(err, fmt.Errorf("resume: no answer on a new link (%w); if that lasts, %v", err, resumable.ErrOneEnd)) //nolint:errorlint // it is only a guess
+}
+
 // exchange runs the frames that begin a link. It closes conn unless they succeed,
 // in time and before the end of ctx.
 func exchange(ctx context.Context, conn *channel.Conn, run func() error) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, exchangeTimeout,
-		fmt.Errorf("resume: the peer did not answer on a new link; do both ends run package resume? (%w)", context.DeadlineExceeded))
+	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = conn.Reset() })
 	err := conn.Handshake()
@@ -106,6 +132,7 @@ func (c *Conn) join(conn *channel.Conn, attempt uint64) error {
 			return errSuperseded
 		}
 		c.attempt, old = attempt, c.detach()
+		c.countJoin()
 		ours := c.nextAck()
 		c.mu.Unlock()
 
@@ -118,6 +145,10 @@ func (c *Conn) join(conn *channel.Conn, attempt uint64) error {
 		}
 		return err
 	})
+
+	if err != nil {
+		err = explainExchange(err)
+	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

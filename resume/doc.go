@@ -17,8 +17,9 @@
 // a while. How long the session is kept depends on what happened:
 //
 //	the link fell silent, or there is no route    Config.Timeout, as the peer may be asleep
+//	a portal, or another address, answers         Config.Timeout
 //	the link was closed or reset                  Config.Grace, as a living peer returns at once
-//	another process answers the client            Config.Grace
+//	another process has the server's address      Config.Grace
 //	the server refuses the client's key           not at all
 //
 // Config.OnEvent hears of each change. docs/resume-protocol.md gives the bytes.

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 
 	"github.com/keyaknet/keyaknet/channel"
 )
@@ -55,12 +54,3 @@ func ended(kind error, format string, args ...any) error {
 
 func (e *endError) Error() string   { return e.text }
 func (e *endError) Unwrap() []error { return []error{e.kind, io.ErrUnexpectedEOF} }
-
-// isUnreachable reports whether err says nothing about the peer, because the path
-// to it is down. Any other error from a link or a dial is an answer of sorts.
-func isUnreachable(err error) bool {
-	netErr, isNet := errors.AsType[net.Error](err)
-	_, isDNS := errors.AsType[*net.DNSError](err)
-	return isNet && netErr.Timeout() || isDNS || errors.Is(err, channel.ErrForged) ||
-		slices.ContainsFunc(pathErrors, func(e error) bool { return errors.Is(err, e) })
-}

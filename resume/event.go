@@ -43,5 +43,5 @@ func (c *Conn) emit(e Event) {
 	if c.cfg.OnEvent != nil {
 		c.events = append(c.events, e)
 	}
-	c.monitor.Wake()
+	c.statusChanged()
 }

@@ -69,7 +69,7 @@ func (r *frameReader) advance(n int) (f frame, whole bool, err error) {
 	f = frame{kind: frameType(r.buf[0]), length: int(binary.BigEndian.Uint32(r.buf[:]) & 0xffffff)}
 	switch {
 	case !f.wellFormed():
-		return frame{}, false, ended(ErrProtocol, "a frame of type %d with %d bytes; do both ends run package resume?", f.kind, f.length)
+		return f, false, ended(ErrProtocol, "a frame of type %d with %d bytes", f.kind, f.length)
 	case f.kind != frameData && r.body < f.length:
 		r.body = f.length
 		return frame{}, false, nil
@@ -110,8 +110,11 @@ func readFrame(r io.Reader) (frame, error) {
 	}
 }
 
+// isMuxGreeting reports whether f is really the ping with which package mux begins.
+func (f frame) isMuxGreeting() bool { return f.kind == 0 && f.length == 0x020001 }
+
 func (f frame) unexpected() error {
-	return ended(ErrProtocol, "a frame of type %d out of turn; do both ends run package resume?", f.kind)
+	return ended(ErrProtocol, "a frame of type %d out of turn", f.kind)
 }
 
 func appendHeader(b []byte, kind frameType, length int) []byte {

@@ -33,10 +33,12 @@ type link struct {
 	held     bool   // conn holds the rest of a direct write
 	ackDue   bool
 	askedAt  uint64 // next, when the peer was last asked for an ack
+	greeted  bool   // the first write is over; it has no data, which might be slow to pass
 	sentEnd  bool
 	sendable timing.Waiter
 	scratch  [3*headerSize + maxBody]byte // for the headers of a direct write
 
+	progressAt       uint64 // the offset whose confirmation shows progress; see noteProgress
 	gotEnd           bool
 	peerHearsNothing bool
 	liveness         liveness
@@ -79,6 +81,7 @@ func linkError(err error) error {
 // c.out.acked on. c.mu is held, and c.link is nil.
 func (c *Conn) attach(conn *channel.Conn) {
 	l := &link{conn: conn, direct: rawsock.DirectWriterOf(conn), next: c.out.acked, taken: c.out.acked, askedAt: c.out.acked, ackDue: true}
+	l.progressAt = min(c.out.acked+1, c.out.sent)
 	l.standby.Init(&c.mu)
 	l.sendable.Init(&c.mu)
 	c.link, c.latest, c.quiet = l, conn, 0
@@ -94,6 +97,7 @@ func (c *Conn) detach() *channel.Conn {
 	if l == nil {
 		return nil
 	}
+	c.noteProgress(l)
 	c.link = nil
 	l.interruptCaller()
 	l.standby.Stop()
@@ -110,20 +114,23 @@ func (c *Conn) discard(conn *channel.Conn) {
 }
 
 // switchTo carries on over conn, a link that has joined, from the offset that the
-// peer has stated on it. c.mu is held.
+// peer has stated on it. c.mu is held, and c.link is nil.
 func (c *Conn) switchTo(conn *channel.Conn, stated ack) error {
-	c.discard(c.detach())
 	if err := c.gotAck(stated, c.out.sent); err != nil {
 		c.end(err)
 		return err
 	}
 	c.attach(conn)
 	resent := int64(min(c.out.sent, c.out.written) - min(c.out.acked, c.out.written))
-	if c.away() {
-		c.comeBack(resent)
-	} else {
+	switch {
+	case !c.away():
 		c.emit(Event{Kind: Rekeyed, Resent: resent})
 		c.role.linksChanged(c)
+	case c.stalled():
+		c.absence = absence{since: c.absence.since, cause: c.absence.cause}
+		c.role.linksChanged(c)
+	default:
+		c.comeBack(resent)
 	}
 	return nil
 }
@@ -132,7 +139,7 @@ func (c *Conn) switchTo(conn *channel.Conn, stated ack) error {
 // c.mu is held.
 func (c *Conn) lose(l *link, err error) {
 	if c.link == l {
-		worked := !c.silent() && !l.peerHearsNothing
+		worked := c.linkWorks() && !c.justWoke()
 		c.discard(c.detach())
 		if _, removed := errors.AsType[*channel.UntrustedPeerError](err); removed {
 			c.endUnlisted(err)
@@ -142,12 +149,26 @@ func (c *Conn) lose(l *link, err error) {
 	}
 }
 
+// endIfUnlisted is endUnlisted for a session that may have no link for a PeerList to
+// cut. It reports whether the key has been removed.
+func (c *Conn) endIfUnlisted() bool {
+	err := c.latest.Unlisted(rawsock.Outermost{Conn: c.latest})
+	if err != nil {
+		c.endUnlisted(err)
+	}
+	return err != nil
+}
+
 // endUnlisted ends the session of a key that a PeerList has removed, so that no link
-// can join. As on a channel, nothing more of what it has sent is read.
+// can join. As on a channel, nothing more of what it has sent is read, even if it
+// had left before.
 func (c *Conn) endUnlisted(err error) {
 	c.in.unread.clear()
 	c.in.finished = false
-	c.end(fmt.Errorf("%w (%w)", err, io.ErrUnexpectedEOF))
+	err = fmt.Errorf("%w (%w)", err, io.ErrUnexpectedEOF)
+	if c.end(err); !c.closing.closed {
+		c.err = err
+	}
 }
 
 // loseAfterReading is lose for a failed write. The peer may have closed the link

@@ -40,8 +40,23 @@ type listener struct {
 	starting startingLinks
 }
 
-func (l *listener) Addr() net.Addr            { return l.front.Addr() }
-func (l *listener) Accept() (net.Conn, error) { return l.front.Accept() }
+func (l *listener) Addr() net.Addr { return l.front.Addr() }
+
+func (l *listener) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.front.Accept()
+		c, ok := conn.(*Conn)
+		if !ok {
+			return nil, err
+		}
+		c.mu.Lock()
+		removed := c.endIfUnlisted() // while it was on offer
+		c.mu.Unlock()
+		if !removed {
+			return c, nil
+		}
+	}
+}
 
 func (l *listener) Close() error {
 	l.front.Stop(net.ErrClosed)
@@ -73,6 +88,8 @@ func (l *listener) serve(ctx context.Context, conn *channel.Conn) {
 	_ = exchange(ctx, conn, func() error {
 		f, err := readFrame(conn)
 		switch {
+		case f.isMuxGreeting(): // an answer lets that client name the mistake
+			_, _ = conn.Write(appendHeader(nil, frameUnknown, 0))
 		case err != nil:
 		case f.kind == frameOpen:
 			then, err = l.open(ctx, conn, parseTerms(f.body))
@@ -98,7 +115,7 @@ func (l *listener) open(ctx context.Context, conn *channel.Conn, theirs terms) (
 	if err != nil {
 		return func() {
 			_ = conn.Reset()
-			l.front.OfferError(ctx, err)
+			l.front.Report(err)
 		}, nil
 	}
 	id, err := newIdentity(conn.ConnectionState())
@@ -144,8 +161,14 @@ func (l *listener) join(conn *channel.Conn, j join) (then func(), err error) {
 		c.mu.Lock()
 		joined := c.err == nil && j.attempt > c.attempt
 		if joined {
+			stated := parseAck(f.body)
 			c.attempt, c.roundTrip = j.attempt, took
-			joined = c.switchTo(conn, parseAck(f.body)) == nil
+			c.discard(c.detach())
+			if stated.hearsNothing { // so this is no change of keys
+				c.goAway(errPeerHearsNothing, false)
+			}
+			c.countJoin()
+			joined = c.switchTo(conn, stated) == nil
 		}
 		c.mu.Unlock()
 		if !joined {

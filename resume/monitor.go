@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 const (
@@ -26,7 +24,12 @@ var (
 type absence struct {
 	since    time.Time // zero while there is none
 	cause    error
-	closedAt time.Time // when a working link was closed or reset, if one was
+	closedAt time.Time // when a working link was closed or reset, if that still counts
+
+	// What a client's attempts have found at home.
+	problem  error     // the latest failure
+	doubted  time.Time // when Config.Grace began to run; zero while it does not
+	replaced bool      // another process has answered
 }
 
 // liveness is what the monitor saw of a link at the last heartbeat.
@@ -38,6 +41,19 @@ type liveness struct {
 func (c *Conn) away() bool { return !c.absence.since.IsZero() }
 
 func (c *Conn) silent() bool { return c.quiet >= c.tolerance() }
+
+// linkWorks reports whether there is a link on which both ends hear each other.
+func (c *Conn) linkWorks() bool { return c.link != nil && !c.silent() && !c.link.peerHearsNothing }
+
+// elapsed is [time.Since] with the machine's sleep, during which the monotonic clock
+// stops on some systems.
+func elapsed(t time.Time) time.Duration { return max(time.Since(t), time.Since(t.Round(0))) }
+
+// missedBeats reports whether this process has been asleep or stopped since the last beat.
+func (c *Conn) missedBeats() bool { return elapsed(c.lastBeat) > c.terms.heartbeat+silenceLimit }
+
+// justWoke reports whether what a link brings now may have happened during such a pause.
+func (c *Conn) justWoke() bool { return c.missedBeats() || time.Since(c.wokeAt) < silenceLimit }
 
 func (c *Conn) tolerance() time.Duration {
 	return min(silenceLimit+2*c.roundTrip, c.cfg.LinkTimeout/2)
@@ -56,7 +72,7 @@ func (c *Conn) goAway(cause error, closed bool) {
 		}
 	}
 	if closed {
-		c.absence.closedAt = time.Now()
+		c.absence.closedAt, c.idleJoins = time.Now(), 0
 	}
 	c.out.ready.Wake()
 	c.monitor.Wake()
@@ -68,6 +84,7 @@ func (c *Conn) comeBack(resent int64) {
 		c.emit(Event{Kind: Back, Resent: resent})
 	}
 	c.absence = absence{}
+	c.statusChanged()
 	c.role.linksChanged(c)
 }
 
@@ -78,17 +95,15 @@ func (c *Conn) supervise() {
 	defer c.workers.Wait()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for lastBeat := time.Now(); c.err == nil || len(c.events) > 0; {
-		now, nextBeat := time.Now(), lastBeat.Add(c.terms.heartbeat)
+	for c.err == nil || c.unreported {
+		now, nextBeat := time.Now(), c.lastBeat.Add(c.terms.heartbeat)
 		switch expiry := c.expiry(); {
-		case len(c.events) > 0:
+		case c.unreported:
 			c.deliverEvents()
 		case !expiry.IsZero() && !now.Before(expiry):
 			c.end(c.expiryError())
 		case !now.Before(nextBeat):
-			// The monotonic clock stops while the machine sleeps; the wall clock does not.
-			c.beat(now.Round(0).Sub(lastBeat.Round(0))-now.Sub(lastBeat) > silenceLimit)
-			lastBeat = now
+			c.beat()
 		case !expiry.IsZero() && expiry.Before(nextBeat):
 			c.monitor.WaitUntil(expiry)
 		default:
@@ -100,10 +115,13 @@ func (c *Conn) supervise() {
 }
 
 func (c *Conn) deliverEvents() {
-	events := c.events
-	c.events = nil
+	events, watchers := c.events, c.watchers
+	c.events, c.unreported = nil, false
 	c.mu.Unlock()
 	defer c.mu.Lock()
+	for _, f := range watchers {
+		f()
+	}
 	for _, e := range events {
 		c.cfg.OnEvent(c, e)
 	}
@@ -115,6 +133,9 @@ func (c *Conn) expiry() time.Time {
 		return c.closing.limit
 	}
 	at := c.absence.since.Add(min(c.terms.timeout, c.role.keepsFor(c)))
+	if graceEnd := c.absence.doubted.Add(c.cfg.Grace); c.absence.replaced && graceEnd.Before(at) {
+		at = graceEnd
+	}
 	if !c.closing.limit.IsZero() && c.closing.limit.Before(at) {
 		return c.closing.limit
 	}
@@ -122,26 +143,30 @@ func (c *Conn) expiry() time.Time {
 }
 
 func (c *Conn) expiryError() error {
-	if !c.away() {
+	a := c.absence
+	switch {
+	case !c.away():
 		return ended(ErrExpired, "the peer did not read the rest within %v of Close", c.terms.timeout)
+	case a.replaced:
+		return ended(ErrSessionLost, "it was restarted, it gave up first, or a balancer leads to another")
+	case c.stalled():
+		a.cause = errStalled
 	}
-	return ended(ErrExpired, "no link for %v, after: %v", time.Since(c.absence.since).Round(time.Millisecond), c.absence.cause)
+	return ended(ErrExpired, "no link for %v, after: %v", time.Since(a.since).Round(time.Millisecond), a.cause)
 }
 
 // beat sends a heartbeat and judges the link. Silence is counted in beats, not by
-// the clock, which forgives a pause of this whole process. After a sleep the link
-// is probably dead, and must first prove that it is not.
-func (c *Conn) beat(slept bool) {
-	l := c.link
-	if l == nil { // else the list cuts the link
-		if err := c.latest.Unlisted(rawsock.Outermost{Conn: c.latest}); err != nil {
-			c.endUnlisted(err)
-			return
-		}
+// the clock, so a pause of this whole process closes no link. But after a long one
+// the link is probably dead, and must first prove that it is not.
+func (c *Conn) beat() {
+	l, slept := c.link, c.missedBeats()
+	if c.lastBeat = time.Now(); l == nil && c.endIfUnlisted() { // else the list cuts the link
+		return
 	}
 	c.quiet += c.terms.heartbeat
 	if l != nil {
 		l.sendAck()
+		c.noteProgress(l)
 		seen := &l.liveness
 		if seen.unverified += c.terms.heartbeat; l.reads != seen.reads {
 			seen.unverified = 0
@@ -151,7 +176,7 @@ func (c *Conn) beat(slept bool) {
 		}
 	}
 	if slept {
-		c.quiet = max(c.quiet, c.tolerance())
+		c.quiet, c.wokeAt = max(c.quiet, c.tolerance()), c.lastBeat
 	}
 
 	switch {
@@ -165,7 +190,7 @@ func (c *Conn) beat(slept bool) {
 		c.goAway(fmt.Errorf("resume: nothing came from the peer for %v", c.quiet), false)
 	case l != nil && l.peerHearsNothing:
 		c.goAway(errPeerHearsNothing, false)
-	case l != nil && c.away():
+	case l != nil && c.away() && !c.stalled():
 		c.comeBack(0)
 	case c.away():
 		c.role.linksChanged(c)

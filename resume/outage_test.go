@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -71,7 +72,7 @@ func TestOneWayBlackoutKeepsTheSession(t *testing.T) {
 			end.mu.Lock()
 			end.fault, end.swallow[direction] = faultOneWay, true
 			end.mu.Unlock()
-			w.refuse(syscall.ENETUNREACH)
+			w.refuse(errno.ENETUNREACH)
 			time.Sleep(5 * time.Minute) // one end closes the link, and the other sees that
 			w.refuse(nil)
 			w.wantWorking(client, server)
@@ -90,7 +91,7 @@ func TestHowLongASessionIsKept(t *testing.T) {
 		{"silence", func(w *world) { w.blackout(true) }, timeout + 5*time.Second, timeout + 5*time.Second, ErrExpired},
 		{"silence, then refusals", func(w *world) { w.refuse(syscall.ECONNREFUSED); w.loseLinks() }, timeout + 5*time.Second, timeout + 5*time.Second, ErrExpired},
 		{"dead server", func(w *world) { w.refuse(syscall.ECONNREFUSED); w.cutLinks() }, grace, grace, ErrExpired},
-		{"closed, and no route", func(w *world) { w.refuse(syscall.ENETUNREACH); w.cutLinks() }, timeout, grace, ErrExpired},
+		{"closed, and no route", func(w *world) { w.refuse(errno.ENETUNREACH); w.cutLinks() }, timeout, grace, ErrExpired},
 		{"closed, and no DNS", func(w *world) { w.refuse(&net.DNSError{}); w.cutLinks() }, timeout, grace, ErrExpired},
 		{"closed, and handshakes hang", func(w *world) {
 			w.with(func() { w.prepare = func(_ int, end *wire) { end.Freeze(true) } })

@@ -42,6 +42,9 @@ func (c *Conn) Read(p []byte) (int, error) {
 	defer c.mu.Unlock()
 	defer c.resumeStandby()
 	for in := &c.in; ; {
+		if c.link == nil || c.err != nil {
+			c.endIfUnlisted()
+		}
 		switch l := c.link; {
 		case c.closing.closed:
 			return 0, net.ErrClosed

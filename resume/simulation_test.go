@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -163,7 +164,7 @@ func TestRandomSchedules(t *testing.T) {
 					}
 				}
 				if fatal && index == lastLink {
-					w.dialErr = []error{syscall.ECONNREFUSED, syscall.ENETUNREACH, ErrSessionLost}[rng.IntN(3)]
+					w.dialErr = []error{syscall.ECONNREFUSED, errno.ENETUNREACH, ErrSessionLost}[rng.IntN(3)]
 				}
 			}
 			// One stuck handshake can use up a server's grace, so only that may lose a session.

@@ -157,7 +157,7 @@ func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
 // canWriteNow reports whether n more bytes may go to the link, with none ahead.
 func (c *Conn) canWriteNow(n int) bool {
 	l, out := c.link, &c.out
-	return l != nil && l.direct != nil && !l.writing && !l.held && l.next == out.written &&
+	return l != nil && l.direct != nil && l.greeted && !l.writing && !l.held && l.next == out.written &&
 		out.written+uint64(n) <= out.limit && out.unconfirmed.size+n <= c.cfg.MaxBuffer
 }
 
@@ -207,7 +207,7 @@ func (c *Conn) sendLoop(l *link) {
 		_, err := l.conn.Write(batch) // even an empty one sends what a direct write left
 		borrowed.Release()
 		c.mu.Lock()
-		l.writing, l.taken = false, l.next
+		l.writing, l.taken, l.greeted = false, l.next, true
 		if err != nil {
 			c.loseAfterReading(l, err)
 			return
@@ -230,7 +230,7 @@ func (c *Conn) hasToSend(l *link) bool {
 // sendableData returns how much data the next frame on l can carry.
 func (c *Conn) sendableData(l *link) int {
 	last := min(c.out.written, c.out.limit)
-	if c.err != nil || l.next >= last {
+	if c.err != nil || !l.greeted || l.next >= last {
 		return 0
 	}
 	return int(min(last-l.next, largestPiece))

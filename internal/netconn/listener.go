@@ -10,8 +10,13 @@ import (
 	"time"
 )
 
-// listenerCloseLimit is how long Close waits for the inner listener.
-const listenerCloseLimit = 4 * time.Second
+const (
+	// listenerCloseLimit is how long Close waits for the inner listener.
+	listenerCloseLimit = 4 * time.Second
+
+	// failurePause is the time between tries at an inner listener whose errors nobody takes.
+	failurePause = 100 * time.Millisecond
+)
 
 var errListenerBlocked = fmt.Errorf("keyaknet: the inner listener has not closed within %v: %w", listenerCloseLimit, os.ErrDeadlineExceeded)
 
@@ -20,21 +25,22 @@ var errListenerBlocked = fmt.Errorf("keyaknet: the inner listener has not closed
 // hands the results to Accept. It holds none of them itself.
 type Listener struct {
 	inner   net.Listener
-	results chan acceptResult
+	conns   chan net.Conn
+	failure chan failure    // holds the latest, until Accept takes it
+	taken   chan struct{}   // Accept has taken a failure
 	calls   atomic.Uint64   // how often Accept has been called
 	ctx     context.Context // its cause is what Accept returns from then on
 	stop    context.CancelCauseFunc
 }
 
-type acceptResult struct {
-	conn  net.Conn
+type failure struct {
 	err   error
 	calls uint64 // Listener.calls when inner was asked
 }
 
 // NewListener returns a Listener on inner.
 func NewListener(inner net.Listener) *Listener {
-	l := &Listener{inner: inner, results: make(chan acceptResult)}
+	l := &Listener{inner: inner, conns: make(chan net.Conn), failure: make(chan failure, 1), taken: make(chan struct{}, 1)}
 	l.ctx, l.stop = context.WithCancelCause(context.Background())
 	return l
 }
@@ -52,11 +58,17 @@ func (l *Listener) Addr() net.Addr { return l.inner.Addr() }
 func (l *Listener) Accept() (net.Conn, error) {
 	for call := l.calls.Add(1); l.ctx.Err() == nil; {
 		select {
-		case result := <-l.results:
+		case conn := <-l.conns:
+			return conn, nil
+		case f := <-l.failure:
+			select {
+			case l.taken <- struct{}{}:
+			default:
+			}
 			// A timeout from before this call may be of a deadline that has since
 			// been moved. If it has not, inner will time out again.
-			if result.calls >= call || !IsDeadline(result.err) {
-				return result.conn, result.err
+			if f.calls >= call || !IsDeadline(f.err) {
+				return nil, f.err
 			}
 		case <-l.ctx.Done():
 		}
@@ -81,7 +93,8 @@ func (l *Listener) Close() error {
 
 // Next returns the next connection of inner, or nil once the listener has stopped.
 // An error of inner goes to an Accept call, unless handle, which may be nil,
-// reports that it has dealt with it.
+// reports that it has dealt with it. Next does not wait long for that call, since a
+// program may have all the connections that it wants, while resume needs more.
 func (l *Listener) Next(handle func(error) bool) net.Conn {
 	for l.ctx.Err() == nil {
 		calls := l.calls.Load()
@@ -91,7 +104,12 @@ func (l *Listener) Next(handle func(error) bool) net.Conn {
 		case errors.Is(err, net.ErrClosed):
 			l.stop(err)
 		case handle == nil || !handle(err):
-			l.offer(l.ctx, acceptResult{err: err, calls: calls})
+			l.report(failure{err, calls})
+			select {
+			case <-l.taken:
+			case <-time.After(failurePause):
+			case <-l.ctx.Done():
+			}
 		}
 	}
 	return nil
@@ -100,18 +118,24 @@ func (l *Listener) Next(handle func(error) bool) net.Conn {
 // Offer waits for an Accept call to return conn. It reports false if the listener
 // stops, or ctx ends, first.
 func (l *Listener) Offer(ctx context.Context, conn net.Conn) bool {
-	return l.offer(ctx, acceptResult{conn: conn})
-}
-
-// OfferError is like Offer, for an error that is no timeout.
-func (l *Listener) OfferError(ctx context.Context, err error) { l.offer(ctx, acceptResult{err: err}) }
-
-func (l *Listener) offer(ctx context.Context, result acceptResult) bool {
 	select {
-	case l.results <- result:
+	case l.conns <- conn:
 		return true
 	case <-l.ctx.Done():
 	case <-ctx.Done():
 	}
 	return false
+}
+
+// Report leaves err, which is no timeout, for the next Accept call.
+func (l *Listener) Report(err error) { l.report(failure{err: err}) }
+
+func (l *Listener) report(f failure) {
+	for {
+		select {
+		case l.failure <- f:
+			return
+		case <-l.failure:
+		}
+	}
 }

@@ -50,3 +50,18 @@ func (e *finalError) As(target any) bool { return errors.As(e.cause, target) }
 func (e *finalError) Is(target error) bool {
 	return target != os.ErrDeadlineExceeded && target != context.DeadlineExceeded && errors.Is(e.cause, target)
 }
+
+// Explain returns an error with the text of detailed that matches what that does, and
+// is a timeout if cause is. [os.IsTimeout] does not look inside a wrapped error.
+func Explain(cause, detailed error) error {
+	if timeout, ok := errors.AsType[timeoutError](cause); ok && timeout.Timeout() {
+		return explainedTimeout{detailed}
+	}
+	return detailed
+}
+
+type explainedTimeout struct{ error }
+
+func (e explainedTimeout) Unwrap() error { return e.error }
+func (explainedTimeout) Timeout() bool   { return true }
+func (explainedTimeout) Temporary() bool { return true }

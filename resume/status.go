@@ -1,0 +1,38 @@
+package resume
+
+import "github.com/keyaknet/keyaknet/internal/resumable"
+
+// handle gives the embedded field a name that is not exported.
+type handle = resumable.Handle
+
+// An insideView is a session as [resumable.Of] shows it to the layers above.
+type insideView struct{ conn *Conn }
+
+func (v insideView) Status() resumable.Status {
+	c := v.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := resumable.Status{Unconfirmed: int(c.out.written - min(c.out.acked, c.out.written))}
+	if r, isClient := c.role.(*redialer); isClient {
+		s.Place = r.home.route.Place()
+	}
+	if c.away() && c.err == nil {
+		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled()
+	}
+	if c.stalled() && s.Away() {
+		s.Problem = errStalled
+	}
+	return s
+}
+
+func (v insideView) Watch(f func()) {
+	v.conn.mu.Lock()
+	defer v.conn.mu.Unlock()
+	v.conn.watchers = append(v.conn.watchers, f)
+}
+
+// statusChanged has the monitor call the watchers. c.mu is held.
+func (c *Conn) statusChanged() {
+	c.unreported = true
+	c.monitor.Wake()
+}
