@@ -4,9 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"slices"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 
 	"github.com/keyaknet/keyaknet/channel"
@@ -19,15 +17,6 @@ import (
 // connections over them. They make no handshake of their own, and refuse any other
 // connection. [Peer] and per-RPC credentials work as with [NewCredentials].
 func SecuredCredentials() credentials.TransportCredentials { return new(securedCredentials) }
-
-// NewClient is grpc.NewClient with [SecuredCredentials], for connections from dial,
-// which is usually the DialContext of a mux.Dialer or a mux.Session.
-func NewClient(dial func(ctx context.Context, network, addr string) (net.Conn, error), opts ...grpc.DialOption) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+protocolName, slices.Concat(opts, []grpc.DialOption{
-		grpc.WithTransportCredentials(SecuredCredentials()),
-		grpc.WithContextDialer(func(ctx context.Context, addr string) (net.Conn, error) { return dial(ctx, "tcp", addr) }),
-	})...)
-}
 
 type securedCredentials struct{ protocolInfo }
 

@@ -12,7 +12,8 @@ import (
 // The two ends need not agree.
 type Config struct {
 	// MaxStreams caps the streams that this end has opened, and apart from
-	// them those that the peer has. The default is 1024.
+	// them those that the peer has. A [Dialer] makes a further session when one is
+	// full. The default is 1024.
 	MaxStreams int
 
 	// WindowBudget is how many bytes the receive windows may grow by, in all.
@@ -32,8 +33,14 @@ type Config struct {
 	// MaxSessions caps the sessions of a [Listener]. The default is 4096.
 	MaxSessions int
 
+	// MaxSessionAge is the age at which a [Dialer] moves new streams to a new session,
+	// so that a replica which was added since gets its share. Open streams stay where they
+	// are, and the old session serves on if no other can be had. The default is no limit.
+	MaxSessionAge time.Duration
+
 	// Logger gets the end of a session, refused streams and a Dialer's failed
-	// attempts at debug level, and the sessions that a Listener turns away as warnings.
+	// attempts at debug level. Its warnings are of the sessions that a Listener turns
+	// away, and of a Dialer's session whose links carry no data.
 	Logger *zap.Logger
 }
 
@@ -41,17 +48,21 @@ func (c *Config) withDefaults() (Config, error) {
 	if c == nil {
 		c = new(Config)
 	}
-	if c.MaxStreams < 0 || c.WindowBudget < 0 || c.LinkTimeout < 0 || c.MaxSessions < 0 {
+	if c.MaxStreams < 0 || c.WindowBudget < 0 || c.LinkTimeout < 0 || c.MaxSessions < 0 || c.MaxSessionAge < 0 {
 		return Config{}, errors.New("mux: a value in the config is negative; use zero for the default")
 	}
 	if c.LinkTimeout != 0 && c.LinkTimeout < 10*time.Millisecond {
 		return Config{}, errors.New("mux: Config.LinkTimeout is under 10 ms; it is a time.Duration, such as 30 * time.Second")
 	}
+	if c.MaxSessionAge != 0 && c.MaxSessionAge < 10*time.Millisecond {
+		return Config{}, errors.New("mux: Config.MaxSessionAge is under 10 ms; it is a time.Duration, such as 10 * time.Minute")
+	}
 	return Config{
-		MaxStreams:   cmp.Or(c.MaxStreams, 1024),
-		WindowBudget: cmp.Or(c.WindowBudget, 32<<20),
-		LinkTimeout:  cmp.Or(c.LinkTimeout, 30*time.Second),
-		MaxSessions:  cmp.Or(c.MaxSessions, 4096),
-		Logger:       cmp.Or(c.Logger, zap.NewNop()),
+		MaxStreams:    cmp.Or(c.MaxStreams, 1024),
+		WindowBudget:  cmp.Or(c.WindowBudget, 32<<20),
+		LinkTimeout:   cmp.Or(c.LinkTimeout, 30*time.Second),
+		MaxSessions:   cmp.Or(c.MaxSessions, 4096),
+		MaxSessionAge: c.MaxSessionAge,
+		Logger:        cmp.Or(c.Logger, zap.NewNop()),
 	}, nil
 }

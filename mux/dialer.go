@@ -13,7 +13,8 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/netconn"
-	"github.com/keyaknet/keyaknet/internal/timing"
+	"github.com/keyaknet/keyaknet/internal/pool"
+	"github.com/keyaknet/keyaknet/internal/resumable"
 )
 
 const (
@@ -21,66 +22,114 @@ const (
 	// deadline. net/http's dials have none, and would pile up during an outage.
 	dialLimit = 30 * time.Second
 
-	// A session that ends sooner than this does not shorten the pauses between attempts.
-	stableAfter = time.Second
+	// A dial function may take its replicas in turn. So the pauses between attempts stay
+	// short, and a caller that wants to fail fast still lets it try a few.
+	longestPause  = 3 * time.Second
+	failFastAfter = 3
 )
 
 var errDialerClosed = fmt.Errorf("mux: the dialer is closed: %w", net.ErrClosed)
 
-// A Dialer opens streams on one session, which it makes when there is a caller and
-// no usable one. Its methods may be called concurrently.
+// A Dialer opens streams on a session, which it makes when there is a caller and no
+// usable one. Its methods may be called concurrently.
 type Dialer struct {
-	dial  func(context.Context) (net.Conn, error)
-	cfg   Config
-	ctx   context.Context // its cause is what Open returns from then on
-	stop  context.CancelCauseFunc
-	pause timing.Backoff // belongs to maintain
+	dial func(context.Context) (net.Conn, error)
+	cfg  Config
+	pool *pool.Pool[pooled]
+	stop context.CancelCauseFunc // its cause is what Open returns from then on
 
-	mu         sync.Mutex // guards the rest; taken before a Session's
-	current    *Session
-	sessions   map[*Session]struct{} // current, and those that drain
-	failure    error                 // of the latest attempt
-	refused    bool                  // failure is a refusal, and the pause after it is not over
-	changed    chan struct{}         // closed after each attempt
-	callers    int                   // that wait for changed
-	maintained bool                  // maintain is running
+	mu       sync.Mutex            // guards the rest
+	sessions map[*Session]struct{} // the pool's, and those that drain; nil after Close
 }
 
 // NewDialer returns a Dialer whose sessions run, as by [Client], on connections
 // from dial. It calls dial from one goroutine at a time, with a context that
-// covers only the dial. A fault in cfg is an error of Open.
+// covers only the dial. If a dial hangs for much longer than the last one took, it
+// ends that context and calls dial again, which may then choose another replica. A fault
+// in cfg is an error of Open.
 func NewDialer(dial func(context.Context) (net.Conn, error), cfg *Config) *Dialer {
-	d := &Dialer{dial: dial, sessions: make(map[*Session]struct{}), changed: make(chan struct{})}
-	d.ctx, d.stop = context.WithCancelCause(context.Background())
+	ctx, stop := context.WithCancelCause(context.Background())
+	d := &Dialer{dial: dial, stop: stop, sessions: make(map[*Session]struct{})}
 	var err error
 	if d.cfg, err = cfg.withDefaults(); err != nil {
-		d.stop(err)
+		stop(err)
 	}
+	d.pool = pool.New(ctx, pool.Config[pooled]{
+		Dial: d.connect, MaxAge: d.cfg.MaxSessionAge, Restart: true, LongestPause: longestPause,
+		Failed: func(f pool.Failure) time.Duration {
+			d.cfg.Logger.Debug("no session", zap.Error(f.Err))
+			return 0
+		},
+		StillAway: d.logAbsence,
+	})
 	return d
 }
 
-// Open starts a stream, as [Session.Open] does. If the session has ended or the
-// server is draining it, Open waits for another. All callers share one attempt, and
-// the pauses between attempts grow from 0.1 to 5 seconds.
+func (d *Dialer) logAbsence(_ pooled, status resumable.Status) {
+	level := zap.DebugLevel
+	if status.Stalled {
+		level = zap.WarnLevel
+	}
+	d.cfg.Logger.Log(level, "session still away", zap.Error(status.Problem))
+}
+
+// Open starts a stream, as [Session.Open] does, on a session that is up. If that
+// has ended, is away or full, has passed Config.MaxSessionAge, or is being drained by
+// the server, Open waits for it or for another. All callers share one attempt, and the
+// pauses between attempts grow from 0.1 to 3 seconds.
 //
 // Open gives up when ctx ends, or after 30 seconds if ctx has no deadline, with an
 // error that also matches that of the latest attempt. It fails at once if the ends'
 // configs do not fit, as when a key is refused.
+//
+// If the server refuses the stream because it is stopping or the session is full, the
+// stream moves to another session, with what has been written to it. No handler has seen
+// it by then. Its calls fail with [ErrRefused] only if that does not succeed.
 func (d *Dialer) Open(ctx context.Context) (*Stream, error) {
+	client := pool.ClientOf(ctx)
+	st, err := d.open(ctx, client)
+	if err != nil {
+		return nil, err
+	}
+	newMover(func(ctx context.Context) (*Stream, error) { return d.open(ctx, client) }).adopt(st, sentSoFar{})
+	return st, nil
+}
+
+// open returns a stream that stays on its session. client may be nil.
+func (d *Dialer) open(ctx context.Context, client *pool.Client) (*Stream, error) {
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, dialLimit)
 		defer cancel()
 	}
+	patience := pool.Patience{Hopeless: func(f pool.Failure) bool {
+		return isRefusal(f.Err) || client != nil && f.InARow >= failFastAfter
+	}}
 	for {
-		s, err := d.awaitSession(ctx)
+		lease, err := d.pool.Get(ctx, patience)
+		if timeout, ok := errors.AsType[*pool.Timeout](err); ok {
+			if err = ctx.Err(); timeout.Problem != nil {
+				err = netconn.Explain(err, fmt.Errorf("mux: no session: %w; the latest attempt: %w", err, timeout.Problem))
+			}
+		}
 		if err != nil {
 			return nil, err
 		}
-		if st, err := s.Open(ctx); err == nil || isUsable(s) {
-			return st, err
+		if st, err := openWhileFit(ctx, lease); err == nil { // else the pool will not choose that session again
+			if client != nil {
+				stop := context.AfterFunc(lease.Fit, client.Move)
+				context.AfterFunc(st.Context(), func() { stop() })
+			}
+			return st, nil
 		}
 	}
+}
+
+func openWhileFit(ctx context.Context, lease pool.Lease[pooled]) (*Stream, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(lease.Fit, cancel)()
+	return lease.Session.Open(ctx)
 }
 
 // DialContext is Open for clients that take a dial function, such as those of
@@ -92,9 +141,10 @@ func (d *Dialer) DialContext(ctx context.Context, _, _ string) (net.Conn, error)
 // Close fails waiting and later calls, and closes the sessions as [Session.Close] does.
 func (d *Dialer) Close() error {
 	d.stop(errDialerClosed)
+	d.pool.Review()
 	d.mu.Lock()
 	sessions := d.sessions
-	d.sessions, d.current = nil, nil
+	d.sessions = nil
 	d.mu.Unlock()
 	if sessions == nil {
 		return errDialerClosed
@@ -112,130 +162,79 @@ func (d *Dialer) Close() error {
 	return errors.Join(errs...)
 }
 
-func isUsable(s *Session) bool { return s != nil && !isClosed(s.done) && !isClosed(s.draining) }
-
-func (d *Dialer) awaitSession(ctx context.Context) (*Session, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for {
-		switch {
-		case d.ctx.Err() != nil:
-			return nil, context.Cause(d.ctx)
-		case ctx.Err() != nil && d.failure != nil:
-			return nil, fmt.Errorf("mux: no session: %w; the latest attempt: %w", ctx.Err(), d.failure)
-		case ctx.Err() != nil:
-			return nil, ctx.Err()
-		case isUsable(d.current):
-			return d.current, nil
-		case d.refused:
-			return nil, d.failure
-		case !d.maintained:
-			d.maintained = true
-			go d.maintain()
-		}
-		changed := d.changed
-		d.callers++
-		d.mu.Unlock()
-		select {
-		case <-changed:
-		case <-ctx.Done():
-		case <-d.ctx.Done():
-		}
-		d.mu.Lock()
-		d.callers--
-	}
-}
-
-// maintain makes one session after another, for as long as callers wait for them.
-// An attempt outlives the caller that began it, so that callers with little
-// patience still get a session on a slow link.
-func (d *Dialer) maintain() {
-	for d.stillWanted() {
-		s, err := d.connect()
-		if d.publish(s, err) {
-			began := time.Now()
-			select {
-			case <-s.done:
-			case <-s.draining:
-			}
-			go d.retire(s)
-			if time.Since(began) >= stableAfter {
-				d.pause = timing.Backoff{}
-			}
-		}
-		select {
-		case <-time.After(d.pause.Next()):
-		case <-d.ctx.Done():
-		}
-	}
-}
-
-func (d *Dialer) stillWanted() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.current, d.refused = nil, false
-	d.maintained = d.callers > 0 && d.ctx.Err() == nil
-	return d.maintained
-}
-
 // connect returns a session on which the server has spoken. One that the server
 // turns away thus counts as a failed attempt, and costs no caller its stream.
-func (d *Dialer) connect() (*Session, error) {
-	ctx, cancel := context.WithTimeout(d.ctx, dialLimit)
+func (d *Dialer) connect(ctx context.Context, _ pooled) (pooled, error) {
+	ctx, cancel := context.WithTimeout(ctx, dialLimit)
 	defer cancel()
 	conn, err := d.dial(ctx)
 	if err != nil {
-		return nil, err
+		if errors.Is(err, context.Canceled) && errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
+			err = fmt.Errorf("no answer in time: %w", netconn.Final(err))
+		}
+		return pooled{}, err
 	}
 	s, err := Client(conn, &d.cfg)
 	if err != nil {
 		netconn.NewCloser(conn).Reset()
-		return nil, err
+		return pooled{}, err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.await(ctx, func() bool { return s.greeted || s.err != nil }) != nil {
-		s.stopUsingConn(linkLost(errors.New("the server has not answered; does it run mux?")), false)
+	if err := s.awaitGreeting(ctx); err != nil {
+		return pooled{}, err
 	}
-	return s, s.err
-}
 
-// publish tells the callers of an attempt's outcome, and reports whether s is now
-// the current session.
-func (d *Dialer) publish(s *Session, err error) bool {
-	if err != nil {
-		d.cfg.Logger.Debug("no session", zap.Error(err))
-	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.failure, d.refused = err, isRefusal(err)
-	close(d.changed)
-	d.changed = make(chan struct{})
-	switch {
-	case err != nil:
-		return false
-	case d.ctx.Err() != nil:
+	if d.sessions == nil {
 		s.disconnect(net.ErrClosed)
-		return false
+		return pooled{}, errDialerClosed
 	}
-	d.current, d.sessions[s] = s, struct{}{}
-	return true
+	d.sessions[s] = struct{}{}
+	p := pooled{s, make(chan struct{})}
+	go d.watch(p)
+	return p, nil
 }
 
-// retire lets the streams of s finish, and then forgets it.
-func (d *Dialer) retire(s *Session) {
+// watch waits until s takes no more streams, lets those that it has finish, and forgets it.
+func (d *Dialer) watch(s pooled) {
+	select {
+	case <-s.done:
+	case <-s.draining:
+	case <-s.retired:
+	}
+	d.pool.Review()
 	s.drain()
 	<-s.stopped
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.sessions, s)
+	delete(d.sessions, s.Session)
 }
+
+// pooled is a [pool.Session].
+type pooled struct {
+	*Session
+	retired chan struct{}
+}
+
+func (s pooled) Leaving() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.err != nil || s.leaving || isClosed(s.draining)
+}
+
+func (s pooled) Load() (streams int, full bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ours + s.theirs, s.ours >= s.cfg.MaxStreams || s.peerIsFull()
+}
+
+func (s pooled) Retire() { close(s.retired) }
 
 // isRefusal reports whether err will recur until one end changes its config.
 func isRefusal(err error) bool {
 	_, untrusted := errors.AsType[*channel.UntrustedPeerError](err)
 	return untrusted || slices.ContainsFunc([]error{
 		channel.ErrRefused, channel.ErrKeyMismatch, channel.ErrNoCommonInstance, channel.ErrNoCommonProtocol,
-		channel.ErrVersion, channel.ErrNotKeyaknet,
+		channel.ErrVersion, channel.ErrNotKeyaknet, resumable.ErrOneEnd,
 	}, func(kind error) bool { return errors.Is(err, kind) })
 }

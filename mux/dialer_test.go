@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -203,7 +204,7 @@ func TestAServerThatSaysNothingIsGivenUp(t *testing.T) {
 		}, nil)
 		wantErr(t, "Open", openWithin(d, dialLimit+10*time.Second), ErrLinkLost)
 		_ = d.Close()
-		if time.Sleep(time.Second); len(wires) != 2 || !wires[0].Closed() || !wires[1].Closed() {
+		if time.Sleep(time.Second); len(wires) != 3 || slices.ContainsFunc(wires, func(w *watched) bool { return !w.Closed() }) {
 			t.Errorf("%d dials, not all of them closed", len(wires))
 		}
 	})

@@ -17,7 +17,7 @@ var (
 	ErrReset = errors.New("mux: stream reset by the peer")
 
 	// ErrRefused means that the peer did not take a stream that we opened, so
-	// its application saw nothing of it.
+	// its application saw nothing of it, and it is safe to send again.
 	ErrRefused = errors.New("mux: stream refused by the peer, which is at its limit of streams or shutting down")
 
 	// ErrTooManyStreams means that Open would exceed Config.MaxStreams.

@@ -66,3 +66,7 @@ func (h *header) take(flag frameFlags) bool {
 	h.flags &^= flag
 	return set
 }
+
+// beginsAsResume reports whether b begins with what package resume sends to a peer that
+// begins with mux: Open from a client, or Unknown from a server.
+func beginsAsResume(b []byte) bool { return len(b) > 0 && (b[0] == 16 || b[0] == 20) }

@@ -2,11 +2,13 @@ package mux
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"math"
 	"sync/atomic"
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
+	"github.com/keyaknet/keyaknet/internal/resumable"
 )
 
 const (
@@ -29,6 +31,7 @@ type inbound struct {
 	lastRead int
 
 	frame   header // what is left to do of the peer's current frame
+	code    uint32 // of its reset, if it has one
 	inFrame bool
 
 	handed handoff
@@ -37,7 +40,10 @@ type inbound struct {
 // stop ends the session after advance has failed.
 func (in *inbound) stop(err error) {
 	if err == io.EOF { //nolint:errorlint // a wrapped EOF is no clean end
-		in.session.disconnectInOrder(linkLost(err))
+		in.session.mu.Lock()
+		in.session.gotLastFrame()
+		in.session.stopUsingConn(linkLost(err), true)
+		in.session.mu.Unlock()
 	} else {
 		in.session.disconnect(linkLost(err))
 	}
@@ -57,6 +63,8 @@ func (in *inbound) advance() error {
 			err = errors.New("the peer keeps asking, and does not read the answers")
 		case len(s.released) > 0:
 			in.forgetOne()
+		case !s.greeted && !in.inFrame && beginsAsResume(in.raw):
+			err = fmt.Errorf("%w: it speaks resume; %w", errProtocol, resumable.ErrOneEnd)
 		case in.needsInput():
 			s.mu.Unlock()
 			err = in.fill()
@@ -120,10 +128,11 @@ func (in *inbound) beginFrame() error {
 	case h.kind == typeGoAway && h.length != goAwayNormal:
 		return errors.New("the peer gave up on the session with an error")
 	case h.kind == typeGoAway:
+		s.peerLeaving = true
 		s.startDraining()
 	default:
-		if h.kind == typeWindowUpdate && h.flags&flagRST != 0 {
-			h.length = 0 // libp2p puts an error code here
+		if in.code = 0; h.kind == typeWindowUpdate && h.flags&flagRST != 0 {
+			in.code, h.length = h.length, 0
 		}
 		in.frame, in.inFrame = h, true
 	}
@@ -152,11 +161,12 @@ func (in *inbound) continueFrame() error {
 		in.hand(st, signal(h.stream, flagACK), nil)
 	case h.length == 0:
 		in.inFrame = false
-		st.gotEnd(h.flags)
+		st.gotEnd(h.flags, in.code)
 	case h.kind == typeWindowUpdate:
 		if st.credit+int64(h.length) > math.MaxUint32-largestBatch {
 			return protocolError("its window credit overflows")
 		}
+		st.gotAnswer()
 		if rest := st.takeDirectCredit(h.length); rest > 0 {
 			in.hand(st, header{kind: typeWindowUpdate, stream: h.stream, length: rest}, nil)
 		}
@@ -167,6 +177,7 @@ func (in *inbound) continueFrame() error {
 		return protocolError("it sent more than a stream's window")
 	default:
 		body := in.takeBody()
+		st.gotAnswer()
 		st.window.open -= len(body)
 		s.out.exchange.gotData(st.id)
 		s.pingIfQuiet()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -13,7 +14,10 @@ import (
 	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
-var errDisplaced = linkLost(errors.New("the listener is full, and its peer had the most sessions"))
+var (
+	errDisplaced = linkLost(errors.New("the listener is full, and its peer had the most sessions"))
+	errReplaced  = linkLost(errors.New("it was away, and a new session of its key needed the place"))
+)
 
 // A Listener is a [net.Listener] of the streams of many sessions. Its methods may
 // be called concurrently.
@@ -47,9 +51,10 @@ func peerOf(conn net.Conn) peerID {
 // NewListener starts a session, as [Server] does, on each connection that inner
 // accepts. A fault in cfg is an error of Accept.
 //
-// It keeps at most Config.MaxSessions. At that cap, a new session replaces the
-// least busy one of the peer that has the most, if that peer has at least two more
-// than the newcomer. Otherwise the new connection is cut.
+// It keeps at most Config.MaxSessions. At that cap, a new session replaces one of the
+// same key that is away. Failing that, it replaces the least busy one of the peer that
+// has the most, if that peer has at least two more than the newcomer. Otherwise the new
+// connection is cut.
 //
 // Up to Config.MaxStreams streams of a session wait for Accept, and the sessions
 // take turns.
@@ -81,7 +86,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 func (l *Listener) Addr() net.Addr { return l.front.Addr() }
 
 // Close closes the inner listener, and tells each peer to open no more streams.
-// Streams that Accept has returned go on, and those that it has not are reset. Each
+// Streams that Accept has returned go on, and those that it has not are refused. Each
 // session ends when its last stream has, and Close does not wait for that.
 func (l *Listener) Close() error {
 	l.front.Stop(net.ErrClosed)
@@ -140,7 +145,7 @@ func (l *Listener) admit(conn net.Conn) bool {
 	if l.front.Context().Err() != nil {
 		return false
 	}
-	if l.count == l.cfg.MaxSessions && !l.makeRoom(peer) {
+	if l.count == l.cfg.MaxSessions && !l.replaceAbsent(peer) && !l.makeRoom(peer) {
 		l.log.Warn("session refused: the listener is at Config.MaxSessions", zap.Stringer("remote", conn.RemoteAddr()))
 		return false
 	}
@@ -162,6 +167,23 @@ func (l *Listener) admit(conn net.Conn) bool {
 		l.remove(peer, s)
 	})
 	return true
+}
+
+// replaceAbsent cuts the session of newcomer that has been away longest, if it has one. That
+// may be all that is left of it after a restart. l.mu is held.
+func (l *Listener) replaceAbsent(newcomer peerID) bool {
+	var longest *Session
+	var since time.Time
+	for s := range l.sessions[newcomer] {
+		if status := s.resumable.Status(); status.Away() && (longest == nil || status.AwaySince.Before(since)) {
+			longest, since = s, status.AwaySince
+		}
+	}
+	if longest != nil {
+		longest.disconnect(errReplaced)
+		l.remove(newcomer, longest)
+	}
+	return longest != nil
 }
 
 // makeRoom cuts a session for the sake of newcomer, if that makes the shares more
@@ -210,7 +232,9 @@ func (l *Listener) serve(ctx context.Context, s *Session) {
 			break
 		}
 		if !l.front.Offer(ctx, st) {
-			_ = st.Reset()
+			s.mu.Lock()
+			st.refuse()
+			s.mu.Unlock()
 		}
 	}
 	<-s.stopped

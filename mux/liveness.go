@@ -2,6 +2,7 @@ package mux
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -37,7 +38,8 @@ func (s *Session) watchLink() {
 		case <-tick.C:
 		}
 		// Counting checks, not time, forgives a pause of this whole process.
-		switch quiet, unverified := watch.check(); {
+		suspended := s.connWatchesLink()
+		switch quiet, unverified := watch.check(suspended); {
 		case quiet == checksPerTimeout-1:
 			s.disconnect(linkLost(fmt.Errorf("nothing came from the peer for %v", interval*time.Duration(quiet))))
 			return
@@ -51,7 +53,7 @@ func (s *Session) watchLink() {
 		}
 		// With frames queued, the peer has something coming anyway. A connection that
 		// is waiting for a new link would collect our pings, so it gets only one.
-		if len(s.out.queue) == 0 && (!watch.suspended || !s.pingUnanswered) {
+		if len(s.out.queue) == 0 && (!suspended || !s.pingUnanswered) {
 			s.sendPing()
 		}
 		for _, st := range s.streams {
@@ -80,24 +82,22 @@ type silence struct {
 	session           *Session
 	read, arrived     uint64 // the counts of bytes at the last check
 	quiet, unverified int    // see check
-	suspended         bool   // at the last check, the connection watched its own link
 }
 
 // check returns how many checks in a row, with this one, found that no byte had
 // arrived, and how many that none had come out of the connection's Read. Both are
-// zero while the connection watches its own link.
-func (w *silence) check() (quiet, unverified int) {
+// zero while the watch is suspended.
+func (w *silence) check(suspended bool) (quiet, unverified int) {
 	read := w.session.in.received.Load()
 	arrived := read
 	// A channel.Conn has news before a whole record has crossed a slow link.
 	if counter, ok := w.session.conn.(interface{ BytesReceived() uint64 }); ok {
 		arrived += counter.BytesReceived()
 	}
-	w.suspended = w.session.connWatchesLink()
-	if w.quiet++; arrived != w.arrived || w.suspended {
+	if w.quiet++; arrived != w.arrived || suspended {
 		w.quiet = 0
 	}
-	if w.unverified++; read != w.read || w.suspended {
+	if w.unverified++; read != w.read || suspended {
 		w.unverified = 0
 	}
 	w.read, w.arrived = read, arrived
@@ -146,6 +146,17 @@ func (s *Session) sendPing() uint32 {
 	s.pingUnanswered = true
 	s.out.put(header{kind: typePing, flags: flagSYN, length: value}, nil)
 	return value
+}
+
+// awaitGreeting returns when the peer has shown that it runs a session. Otherwise it ends
+// the session.
+func (s *Session) awaitGreeting(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.await(ctx, func() bool { return s.greeted || s.err != nil }) != nil {
+		s.stopUsingConn(linkLost(errors.New("the server has not answered; does it run mux?")), false)
+	}
+	return s.err
 }
 
 // gotPing handles a ping or its answer. s.mu is held.

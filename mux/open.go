@@ -63,15 +63,15 @@ func asConn(st *Stream, err error) (net.Conn, error) {
 // drain is Shutdown for a session whose user does not know of it. If the link is
 // lost first, it leaves the session alone, so that the streams report that.
 func (s *Session) drain() {
+	s.announceLeaving(context.Background())
 	s.mu.Lock()
-	s.goAway()
 	for s.ours+s.theirs > 0 && s.err == nil {
 		s.changed.Wait()
 	}
 	alive := s.err == nil
 	s.mu.Unlock()
 	if alive {
-		_ = s.close(context.Background())
+		_ = s.close(context.Background(), true)
 	}
 }
 

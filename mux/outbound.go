@@ -57,7 +57,10 @@ type outbound struct {
 
 	link rawsock.Advice // the latest
 
-	anyData  bool   // a stream has sent data
+	// Session.sent, as it was when the connection had taken the latest data and the latest FIN.
+	dataEnd, finEnd uint64
+	queuedFIN       bool
+
 	lastBulk uint32 // the stream that last sent bulk data
 	shared   int    // how many more batches stay within sharedBatch
 
@@ -132,7 +135,7 @@ func (o *outbound) admit(st *Stream, want int) int {
 
 // noteData records that st is sending data.
 func (o *outbound) noteData(st *Stream, sparse bool) {
-	o.exchange, o.anyData = exchange{stream: st.id}, true
+	o.exchange = exchange{stream: st.id}
 	if !sparse {
 		o.lastBulk = st.id
 	} else if st.id != o.lastBulk {
@@ -235,7 +238,14 @@ func (s *Session) sendBatches() error {
 			return nil
 		}
 		began, data, link := time.Now(), s.out.queued, s.out.link
-		s.out.lastSent, s.out.queued, s.out.sending = began, 0, true
+		end := s.sent.Load() + uint64(len(batch))
+		if data > 0 {
+			s.out.dataEnd = end
+		}
+		if s.out.queuedFIN {
+			s.out.finEnd = end
+		}
+		s.out.lastSent, s.out.queued, s.out.queuedFIN, s.out.sending = began, 0, false, true
 		s.mu.Unlock()
 		n, err := bufpool.WriteAll(s.conn, batch)
 		s.sent.Add(uint64(n))

@@ -57,7 +57,8 @@ func (st *Stream) needsOnlyTheLink(n int) bool {
 
 // Ration implements [bufpool.Rationer], as do the next two.
 func (w directWriter) Ration() int {
-	st, s := w.stream, w.stream.session
+	st := w.stream.current()
+	s := st.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.streams) <= maxRations {
@@ -70,7 +71,8 @@ func (w directWriter) Ration() int {
 }
 
 func (w directWriter) AwaitRation() {
-	st, r := w.stream, &w.stream.session.rations
+	st := w.stream.current()
+	r := &st.session.rations
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	settled := func() bool { return len(st.session.streams) <= maxRations || !st.needsOnlyTheLink(1) || r.take(st) }
@@ -85,7 +87,8 @@ func (w directWriter) AwaitRation() {
 }
 
 func (w directWriter) ReturnRation() {
-	st, s := w.stream, w.stream.session
+	st := w.stream.current()
+	s := st.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.rations.giveBack(st)

@@ -125,7 +125,7 @@ func TestClosingAListenerDrainsItsSessions(t *testing.T) {
 		_, err := l.Accept()
 		wantErr(t, "Accept", err, net.ErrClosed)
 		for _, st := range waiting {
-			wantErr(t, "a stream that was never accepted", readByte(st), ErrReset)
+			wantErr(t, "a stream that was never accepted", readByte(st), ErrRefused)
 		}
 		<-busy.Draining()
 		<-idle.Done()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/resumable"
 )
 
 // A Session carries streams over one connection, which it owns. It is a
@@ -22,6 +23,7 @@ type Session struct {
 	closer    *netconn.Closer      // the only way to close conn
 	direct    rawsock.DirectWriter // to conn; may be nil
 	sendQueue *rawsock.SendQueue   // beneath conn
+	resumable resumable.Session    // what conn is, if it resumes
 	cfg       Config
 	isClient  bool
 	yamux     *yamuxSession
@@ -50,12 +52,14 @@ type Session struct {
 	pings              map[uint32]chan struct{}
 	roundTrips         roundTrips
 	probe              speedProbe
+	peerLimit          peerLimit
 	greeted            bool  // a ping or an answer has come, so the peer runs a session
 	pingUnanswered     bool  // no answer has come since our last ping
 	leaving            bool  // we have sent GoAway
+	peerLeaving        bool  // it has
 	closed             bool  // by Close or Shutdown
 	lostInShutdown     bool  // the link's loss cut streams that Shutdown was waiting for
-	revoked            bool  // err says that the peer's key is no longer accepted
+	revoked            error // see revocation
 	orderly            bool  // conn is to be closed, not reset; set with disconnected
 	err                error // why the session ended
 }
@@ -74,7 +78,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 	}
 	s := &Session{
 		conn: conn, closer: netconn.NewCloser(conn), direct: rawsock.DirectWriterOf(conn),
-		sendQueue: rawsock.NewSendQueue(conn), cfg: cfg, isClient: isClient, started: time.Now(),
+		sendQueue: rawsock.NewSendQueue(conn), resumable: resumable.Of(conn), cfg: cfg, isClient: isClient, started: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
 		disconnected: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),
@@ -110,7 +114,9 @@ func (s *Session) AcceptStream(ctx context.Context) (*Stream, error) {
 		return nil, err
 	case s.closed:
 		return nil, net.ErrClosed
-	case len(s.backlog) > 0 && !s.revoked:
+	case s.revocation() != nil:
+		return nil, s.revoked
+	case len(s.backlog) > 0:
 		st := s.backlog[0]
 		s.backlog[0] = nil
 		s.backlog = s.backlog[1:]

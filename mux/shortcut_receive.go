@@ -23,7 +23,18 @@ type socketSink struct {
 }
 
 // WriteTo copies to w until the peer finishes. It holds no buffer while it waits.
-func (st *Stream) WriteTo(w io.Writer) (int64, error) {
+func (st *Stream) WriteTo(w io.Writer) (n int64, err error) {
+	if st.mover == nil {
+		return st.writeTo(w)
+	}
+	err = st.mover.do(&st.mover.readable, func(st *Stream) (err error) {
+		n, err = st.writeTo(w)
+		return err
+	})
+	return n, err
+}
+
+func (st *Stream) writeTo(w io.Writer) (int64, error) {
 	var d socketSink
 	d.socket, _ = w.(*rawsock.Socket)
 	n, err := bufpool.CopyWhenReady(w, st, func() (int, error) {

@@ -24,10 +24,10 @@ func (st *Stream) ReadFrom(r io.Reader) (int64, error) {
 // A directWriter is a stream as ReadFrom writes to it.
 type directWriter struct{ stream *Stream }
 
-func (w directWriter) Write(p []byte) (int, error) { return w.stream.writeAll(p, true, nil) }
+func (w directWriter) Write(p []byte) (int, error) { return w.stream.send(p, true, nil) }
 
 func (w directWriter) WriteShared(buf *bufpool.Buffer, n int) (int, error) {
-	return w.stream.writeAll(buf.B[:n], true, buf)
+	return w.stream.send(buf.B[:n], true, buf)
 }
 
 // An exchange follows the stream that sent data last. If the only data since has
@@ -81,7 +81,7 @@ func (st *Stream) sendDirect(p []byte, loan rawsock.Loan) int {
 		o.unsent -= size
 		s.wrote(size, 0)
 	}
-	s.sent.Add(uint64(headerSize + size))
+	o.dataEnd = s.sent.Add(uint64(headerSize + size))
 	st.credit -= int64(size)
 	st.sentDirect += int64(size)
 	return size

@@ -10,7 +10,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/netconn"
 )
 
@@ -35,12 +34,13 @@ var (
 // an error at both ends; one that the peer had finished can still be read to its end.
 //
 // It returns when the peer has closed too, or has been silent for five seconds,
-// and after 30 seconds at the latest, whatever the connection does. To cut a
-// session at once, call Shutdown with a context that has ended.
+// and after 30 seconds at the latest, whatever the connection does. Over resume,
+// silence does not count while the peer has yet to confirm a stream's data. To cut
+// a session at once, call Shutdown with a context that has ended.
 func (s *Session) Close() error {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), closeLimit, errNotReading)
 	defer cancel()
-	return s.close(ctx)
+	return s.close(ctx, false)
 }
 
 // Shutdown refuses new streams, tells the peer, waits until each open stream is
@@ -49,11 +49,13 @@ func (s *Session) Close() error {
 // streams meanwhile, it returns that error.
 func (s *Session) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
-	if s.closed {
-		s.mu.Unlock()
+	closed := s.closed
+	s.mu.Unlock()
+	if closed {
 		return net.ErrClosed
 	}
-	s.goAway()
+	s.announceLeaving(ctx)
+	s.mu.Lock()
 	err := s.await(ctx, func() bool { return s.ours+s.theirs == 0 || s.err != nil })
 	if err == nil && s.anyUnfinished() {
 		err, s.lostInShutdown = s.err, errors.Is(s.err, ErrLinkLost)
@@ -64,7 +66,7 @@ func (s *Session) Shutdown(ctx context.Context) error {
 	}
 	s.mu.Unlock()
 	// A server may well call Close as soon as its Accept fails.
-	if closeErr := s.close(ctx); err == nil && !errors.Is(closeErr, net.ErrClosed) {
+	if closeErr := s.close(ctx, true); err == nil && !errors.Is(closeErr, net.ErrClosed) {
 		err = closeErr
 	}
 	return err
@@ -88,43 +90,68 @@ func (s *Session) goAway() {
 	}
 }
 
-func (s *Session) close(ctx context.Context) error {
+// close waits out an outage for the streams' data and, if it is thorough, for their ends.
+func (s *Session) close(ctx context.Context, thorough bool) error {
 	s.mu.Lock()
 	again, alive := s.closed, s.err == nil
 	s.goAway()
-	s.closed = true
+	for _, st := range s.backlog {
+		st.refuse()
+	}
+	s.closed, s.backlog = true, nil
 	s.end(net.ErrClosed)
 	s.changed.Broadcast()
 	s.out.finish()
 	s.mu.Unlock()
 	s.sendQueue.Stop()
 
-	cause := s.linger(ctx)
-	s.disconnect(net.ErrClosed)
-	select {
-	case <-s.stopped:
-	case <-ctx.Done():
-		s.closer.Reset()
-		netconn.Await(s.stopped, netconn.Grace)
+	cause := s.linger(ctx, thorough)
+	if !thorough && ctx.Err() == nil && s.connMayHold(true) && !s.connMayHold(false) {
+		s.disconnectInOrder(net.ErrClosed) // the connection goes on delivering the ends, as a socket would
+	} else {
+		s.disconnect(net.ErrClosed)
+		select {
+		case <-s.stopped:
+		case <-ctx.Done():
+			s.closer.Reset()
+			netconn.Await(s.stopped, netconn.Grace)
+		}
 	}
-	// A connection that watches its link keeps what it has taken until the peer has it.
-	mayHoldData := s.connWatchesLink()
+	held := s.connMayHold(thorough)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case again:
 		return net.ErrClosed
-	case alive && (s.out.unsent > 0 || mayHoldData && !s.orderly && s.out.anyData):
+	case alive && (s.out.unsent > 0 || held && !s.orderly):
 		return cause
 	}
 	return nil
 }
 
+// connMayHold reports whether the connection watches its link, and the peer may still lack
+// data of a stream or, with ends, the end of one.
+func (s *Session) connMayHold(ends bool) bool {
+	if !s.connWatchesLink() {
+		return false
+	}
+	sent := s.sent.Load() // first, or a write in between would pass for confirmed
+	status := s.resumable.Status()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	needed := s.out.dataEnd
+	if ends {
+		needed = max(needed, s.out.finEnd)
+	}
+	return s.out.unsent > 0 || ends && s.out.queuedFIN ||
+		needed > 0 && (!status.Resumes || sent < needed+uint64(status.Unconfirmed))
+}
+
 // linger waits for the peer to close its end. Closing ours any sooner would let
 // the peer's next frame draw a TCP reset, which destroys data still under way.
 // It returns what to blame if there is data that was not sent.
-func (s *Session) linger(ctx context.Context) error {
+func (s *Session) linger(ctx context.Context, thorough bool) error {
 	check := time.NewTicker(lingerCheck)
 	defer check.Stop()
 	for watch := (silence{session: s}); ; {
@@ -135,7 +162,7 @@ func (s *Session) linger(ctx context.Context) error {
 			return context.Cause(ctx)
 		case <-check.C:
 		}
-		if quiet, _ := watch.check(); quiet == lingerChecks {
+		if quiet, _ := watch.check(s.connMayHold(thorough)); quiet == lingerChecks {
 			return errNotReading
 		}
 	}
@@ -162,27 +189,10 @@ func (s *Session) disconnect(err error) {
 	revoked := s.revokesPeer(err)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.err == nil {
-		s.revoked = revoked
+	if s.err == nil && revoked {
+		s.revoked = err
 	}
 	s.stopUsingConn(err, false)
-}
-
-// revokesPeer reports whether err withdraws the trust in the session's own peer. As on
-// a channel, nothing more of what that peer has sent is then read.
-func (s *Session) revokesPeer(err error) bool {
-	untrusted, ok := errors.AsType[*channel.UntrustedPeerError](err)
-	if !ok {
-		return false
-	}
-	state, _ := channel.StateOf(s.conn)
-	return untrusted.Key == state.Peer
-}
-
-func (s *Session) isRevoked() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.revoked
 }
 
 // disconnectInOrder is disconnect for when one end has sent all that it will. The

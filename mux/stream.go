@@ -16,12 +16,16 @@ import (
 type Stream struct {
 	session *Session
 	id      uint32
+	mover   *mover // nil unless a Dialer has opened it; set before its user has it
 
 	sent, received atomic.Uint64 // see BytesSent
 
 	// The session's lock guards the rest.
 	inner        *yamuxStream // nil until attached, and once released
 	acknowledged bool         // the peer has answered our SYN, or sent the SYN
+	answered     bool         // the peer has sent data or credit, so its application has the stream
+	movable      bool         // it was refused, and another session may take it
+	kept         sentSoFar    // for mover, until it is answered
 	released     bool         // the session has forgotten the stream
 	closed       bool         // by Close or Reset
 	peerErr      error        // ErrReset or ErrRefused
@@ -63,51 +67,67 @@ func (st *Stream) attach(inner *yamuxStream) {
 	st.releaseIfOver() // a refusal can be quicker than Open
 }
 
-// Session returns the session that carries the stream.
-func (st *Stream) Session() *Session { return st.session }
+// Session returns the session that carries the stream. For a [Dialer]'s stream, that
+// may change until the peer has answered.
+func (st *Stream) Session() *Session { return st.current().session }
 
 // BytesSent counts the data that Write and ReadFrom have taken, also while one of
 // them is under way.
-func (st *Stream) BytesSent() uint64 { return st.sent.Load() }
+func (st *Stream) BytesSent() uint64 { return st.current().sent.Load() }
 
 // BytesReceived is like BytesSent, for the data that Read and WriteTo have given.
-func (st *Stream) BytesReceived() uint64 { return st.received.Load() }
+func (st *Stream) BytesReceived() uint64 { return st.current().received.Load() }
 
 // ConnectionState describes the channel beneath the session. It is the zero value
 // if there is none; [channel.StateOf] reports that as false.
 func (st *Stream) ConnectionState() channel.ConnectionState {
-	state, _ := channel.StateOf(st.session.conn)
+	state, _ := channel.StateOf(st.Session().conn)
 	return state
 }
 
 // LocalAddr returns the local address of the session's connection.
-func (st *Stream) LocalAddr() net.Addr { return st.session.conn.LocalAddr() }
+func (st *Stream) LocalAddr() net.Addr { return st.Session().conn.LocalAddr() }
 
 // RemoteAddr returns the remote address of the session's connection.
-func (st *Stream) RemoteAddr() net.Addr { return st.session.conn.RemoteAddr() }
+func (st *Stream) RemoteAddr() net.Addr { return st.Session().conn.RemoteAddr() }
 
 // SetDeadline sets the read and the write deadline. An expired deadline fails
 // calls with [os.ErrDeadlineExceeded], and does the stream no harm.
-func (st *Stream) SetDeadline(t time.Time) error {
-	return st.setDeadline(t, &st.readable, &st.writable)
-}
+func (st *Stream) SetDeadline(t time.Time) error { return st.setDeadline(t, reading|writing) }
 
 // SetReadDeadline sets the deadline for Read.
-func (st *Stream) SetReadDeadline(t time.Time) error { return st.setDeadline(t, &st.readable) }
+func (st *Stream) SetReadDeadline(t time.Time) error { return st.setDeadline(t, reading) }
 
 // SetWriteDeadline sets the deadline for Write.
-func (st *Stream) SetWriteDeadline(t time.Time) error { return st.setDeadline(t, &st.writable) }
+func (st *Stream) SetWriteDeadline(t time.Time) error { return st.setDeadline(t, writing) }
 
-func (st *Stream) setDeadline(t time.Time, waiters ...*timing.Waiter) error {
+func (st *Stream) setDeadline(t time.Time, which directions) error {
+	if st.mover != nil {
+		st = st.mover.setDeadline(t, which)
+	}
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	if st.unreadable() {
 		return net.ErrClosed
 	}
-	for _, w := range waiters {
-		w.SetDeadline(t)
-	}
+	which.setDeadline(t, &st.readable, &st.writable)
 	return nil
+}
+
+type directions uint8
+
+const (
+	reading directions = 1 << iota
+	writing
+)
+
+func (d directions) setDeadline(t time.Time, readable, writable *timing.Waiter) {
+	if d&reading != 0 {
+		readable.SetDeadline(t)
+	}
+	if d&writing != 0 {
+		writable.SetDeadline(t)
+	}
 }
 
 // Context returns a context that ends when the stream can no longer be written
@@ -115,6 +135,9 @@ func (st *Stream) setDeadline(t time.Time, waiters ...*timing.Waiter) error {
 // the session ended. [context.Cause] says which. Data that had arrived can
 // still be read.
 func (st *Stream) Context() context.Context {
+	if st.mover != nil {
+		return st.mover.ctx
+	}
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	if st.ctx == nil {
@@ -159,5 +182,8 @@ func (st *Stream) interrupt(cause error) {
 	st.writable.Stop()
 	if st.cancel != nil {
 		st.cancel(cause)
+	}
+	if st.mover != nil {
+		st.mover.interrupted(st, cause)
 	}
 }

@@ -6,6 +6,13 @@ import "net"
 // after the data. Reading goes on, with no time limit. A Write that is under
 // way ends first; if the last one did not get to its end, CloseWrite fails.
 func (st *Stream) CloseWrite() error {
+	if st.mover != nil {
+		return st.mover.closeWrite()
+	}
+	return st.closeWrite()
+}
+
+func (st *Stream) closeWrite() error {
 	st.session.mu.Lock()
 	defer st.session.mu.Unlock()
 	for st.writing && st.broken() == nil {
@@ -26,7 +33,7 @@ func (st *Stream) CloseWrite() error {
 }
 
 func (st *Stream) sendFIN() {
-	st.sentFIN = true
+	st.sentFIN, st.session.out.queuedFIN = true, true
 	st.session.out.put(signal(st.id, flagFIN), nil)
 }
 
@@ -36,12 +43,19 @@ func (st *Stream) sendFIN() {
 //
 // If the last Write did not get to its end, because of this Close or of a
 // deadline, the stream is unfinished, and Close acts as Reset.
-func (st *Stream) Close() error { return st.close(false) }
+func (st *Stream) Close() error { return st.giveUp(false) }
 
 // Reset aborts the stream. The peer's writes fail with [ErrReset], and so do
 // its reads after the data that was written, unless CloseWrite had declared
 // that data complete.
-func (st *Stream) Reset() error { return st.close(true) }
+func (st *Stream) Reset() error { return st.giveUp(true) }
+
+func (st *Stream) giveUp(abort bool) error {
+	if st.mover != nil {
+		return st.mover.close(abort)
+	}
+	return st.close(abort)
+}
 
 func (st *Stream) close(abort bool) error {
 	s := st.session
@@ -73,21 +87,25 @@ func (st *Stream) close(abort bool) error {
 	return nil
 }
 
-// gotEnd acts on the FIN and RST flags of a frame.
-func (st *Stream) gotEnd(flags frameFlags) {
+// gotEnd acts on the FIN and RST flags of a frame, and on the code of a reset.
+func (st *Stream) gotEnd(flags frameFlags, code uint32) {
 	if flags&flagFIN != 0 {
 		st.gotFIN = true
+		st.gotAnswer()
 		st.readable.Wake()
 	}
-	if flags&flagRST != 0 {
+	switch {
+	case flags&flagRST == 0:
+	case !st.acknowledged || code == codeNotAccepted && !st.answered && st.session.isOurs(st.id):
+		st.gotRefusal()
+	default:
 		st.peerErr = ErrReset
-		if !st.acknowledged {
-			st.peerErr = ErrRefused
-		}
-		st.interrupt(st.peerErr)
+		st.interrupt(ErrReset)
 	}
 	st.releaseIfOver()
 }
+
+func (st *Stream) gotAnswer() { st.answered, st.kept = true, sentSoFar{} }
 
 // releaseIfOver frees what the stream no longer needs, without waiting for Close.
 func (st *Stream) releaseIfOver() {

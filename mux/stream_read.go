@@ -9,7 +9,18 @@ import (
 // Read reads what the peer wrote. After all that has arrived, it returns
 // [io.EOF] if the peer finished the stream, and else the reason why not. Once a
 // [channel.PeerList] has removed the peer, it fails at once.
-func (st *Stream) Read(p []byte) (int, error) {
+func (st *Stream) Read(p []byte) (n int, err error) {
+	if st.mover == nil {
+		return st.read(p)
+	}
+	err = st.mover.do(&st.mover.readable, func(st *Stream) (err error) {
+		n, err = st.read(p)
+		return err
+	})
+	return n, err
+}
+
+func (st *Stream) read(p []byte) (int, error) {
 	s := st.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -59,8 +70,8 @@ func (st *Stream) pollData() (ready bool, err error) {
 	switch {
 	case st.unreadable():
 		return true, net.ErrClosed
-	case st.session.revoked && !st.released:
-		return true, st.session.err
+	case !st.released && st.session.revocation() != nil:
+		return true, st.session.revoked
 	case st.buffered == 0 && !st.gotFIN && st.broken() != nil:
 		return true, st.broken()
 	case st.readable.Expired():

@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"cmp"
 	"os"
 
 	"github.com/keyaknet/keyaknet/internal/rawsock"
@@ -9,7 +10,15 @@ import (
 // Write queues p for sending, as fast as the peer reads and the link carries.
 // Concurrent Writes do not interleave. After a timeout, the first n bytes are
 // on their way, and writing p[n:] continues the stream exactly.
-func (st *Stream) Write(p []byte) (int, error) { return st.writeAll(p, false, nil) }
+func (st *Stream) Write(p []byte) (int, error) { return st.send(p, false, nil) }
+
+// send is writeAll on whichever stream is in the place of st.
+func (st *Stream) send(p []byte, direct bool, loan rawsock.Loan) (int, error) {
+	if st.mover != nil {
+		return st.mover.write(p, direct, loan)
+	}
+	return st.writeAll(p, direct, loan)
+}
 
 // writeAll takes the shortcut only with direct. loan is nil, or the buffer in which p lies.
 func (st *Stream) writeAll(p []byte, direct bool, loan rawsock.Loan) (n int, err error) {
@@ -62,6 +71,7 @@ func (st *Stream) write(p []byte, direct bool, loan rawsock.Loan) (n int, err er
 		}
 		if direct {
 			if size := st.sendDirect(p[n:], loan); size > 0 {
+				st.keep(p[n : n+size])
 				n += size
 				st.sent.Add(uint64(size))
 				continue
@@ -80,8 +90,9 @@ func (st *Stream) write(p []byte, direct bool, loan rawsock.Loan) (n int, err er
 		}
 		st.credit -= int64(size)
 		if err := st.writeToYamux(p[n : n+size]); err != nil {
-			return n, err
+			return n, cmp.Or(st.peerErr, err)
 		}
+		st.keep(p[n : n+size])
 		n += size
 		st.sent.Add(uint64(size))
 	}

@@ -12,7 +12,7 @@ func (v insideView) Status() resumable.Status {
 	c := v.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	s := resumable.Status{Unconfirmed: int(c.out.written - min(c.out.acked, c.out.written))}
+	s := resumable.Status{Resumes: true, Unconfirmed: int(c.out.written - min(c.out.acked, c.out.written))}
 	if r, isClient := c.role.(*redialer); isClient {
 		s.Place = r.home.route.Place()
 	}
@@ -20,7 +20,7 @@ func (v insideView) Status() resumable.Status {
 		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled()
 	}
 	if c.stalled() && s.Away() {
-		s.Problem = errStalled
+		s.Stalled, s.Problem = true, errStalled
 	}
 	return s
 }

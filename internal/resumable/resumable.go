@@ -15,12 +15,14 @@ var ErrOneEnd = errors.New("do both ends run package resume?")
 
 // A Status describes a session. The zero value fits a connection that does not resume.
 type Status struct {
+	Resumes   bool
 	AwaySince time.Time // zero unless the session is away
 	Problem   error     // what has kept it away since then, if that is known
 
 	// Doomed says that the session is unlikely to come back: another process has its
 	// server's place, or its links carry nothing.
-	Doomed bool
+	Doomed  bool
+	Stalled bool // it is the latter
 
 	Place       route.Place // of a client's server
 	Unconfirmed int         // the bytes that were written, and may not have arrived
