@@ -3,15 +3,23 @@ package channel
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/keyaknet/keyaknet/internal/netconn"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
-// closeTimeout is how long closing waits for a peer that does not read, or for a
-// transport whose Close blocks.
-const closeTimeout = 4 * time.Second
+const (
+	// closeTimeout is how long closing waits for a peer that does not read, or for
+	// a transport whose Close blocks.
+	closeTimeout = 4 * time.Second
+
+	// discardTimeout is how long a layer over TCP gets to hand out what has arrived.
+	discardTimeout = 25 * time.Millisecond
+)
 
 // CloseWrite tells the peer that we have finished writing: it reads [io.EOF]
 // after the data. Reading goes on, and Close must still be called. It fails if
@@ -91,7 +99,8 @@ func (out *writer) finish(send func() error) error {
 // TCP resets a closed socket that still receives something, even the peer's
 // close record, and drops what it has not delivered; the peer then reads an
 // error. If the peer may still write or half-close, call CloseWrite and read to
-// the end first.
+// the end first. A close record that has already arrived does no harm: Close takes
+// it. On a layer over TCP, such as TLS, it waits up to 25 ms to do so.
 func (c *Conn) Close() error {
 	first, open, limit := c.markClosed()
 	if !first {
@@ -126,6 +135,7 @@ func (c *Conn) Close() error {
 		_ = c.cutAndWait()
 		return err
 	}
+	c.discardCloseRecord()
 	return c.closer.Close(max(time.Until(end), netconn.Grace))
 }
 
@@ -186,19 +196,37 @@ func (c *Conn) sendCloseRecord(limit deadline) error {
 		return errNotReading
 	}
 	_ = c.transport.SetWriteDeadline(time.Time{})
-	err := out.finish(c.send)
-	switch {
-	case c.peerFinished.Load():
-		return nil // after an error, nobody is left to tell
-	case err != nil:
+	if err := out.finish(c.send); err != nil && !c.peerFinished.Load() { // else nobody is left to tell
 		return fmt.Errorf("keyaknet: sending the close record: %w", neverEOF(err))
-	case c.socket != nil:
-		// A peer that has called CloseWrite has left its close record here.
-		// Closing on unread bytes would reset the connection, and destroy
-		// what is still queued of our answer.
-		c.socket.Discard(overhead)
 	}
 	return nil
+}
+
+// discardCloseRecord takes the record that a peer's CloseWrite may have left in the
+// transport. Closing on unread bytes would reset TCP, and destroy what is still
+// queued of our answer.
+func (c *Conn) discardCloseRecord() {
+	if c.peerFinished.Load() {
+		return
+	}
+	switch c.transport.(type) {
+	case *net.TCPConn, *net.UnixConn:
+		rawsock.Discard(c.transport.(syscall.Conn), overhead)
+		return
+	}
+	// A layer over TCP, such as TLS, cannot be asked whether anything has arrived. It
+	// has to be read, unless a Read is doing that. Closing it ends the attempt.
+	if _, overTCP := c.transport.LocalAddr().(*net.TCPAddr); !overTCP || !c.in.mu.TryLock() {
+		return
+	}
+	c.in.mu.Unlock() // no Read can begin any more
+	_ = c.transport.SetReadDeadline(time.Time{})
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_, _ = io.ReadFull(c.transport, make([]byte, overhead))
+	}()
+	netconn.Await(done, discardTimeout)
 }
 
 // wipe destroys the keys and drops the buffers. A direction in which a call is

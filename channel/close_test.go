@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -102,6 +103,50 @@ func TestWriteAndCloseWithoutEverReading(t *testing.T) {
 			sent := async(func() error { return errors.Join(write(writer, data), writer.Close()) })
 			wantData(t, slowReader{reader}, data, nil)
 			wantErr(t, "Write", sent(), nil)
+		}
+	}
+}
+
+// A layerOverTCP is a transport that hides its socket, as TLS and most wrappers do.
+type layerOverTCP struct {
+	net.Conn
+	read *atomic.Uint64
+}
+
+func (layerOverTCP) LocalAddr() net.Addr { return new(net.TCPAddr) }
+
+func (l layerOverTCP) Read(p []byte) (int, error) {
+	n, err := l.Conn.Read(p)
+	l.read.Add(uint64(n))
+	return n, err
+}
+
+func TestCloseLeavesNoCloseRecordInALayerOverTCP(t *testing.T) {
+	for _, state := range []string{"idle", "reading", "past its deadline"} {
+		for _, peerHalfCloses := range []bool{false, true} {
+			synctest.Test(t, func(t *testing.T) {
+				a, b := testnet.Pipe(testnet.Link{})
+				layer := layerOverTCP{a, new(atomic.Uint64)}
+				client, server := wrap(t, layer, b)
+				wantErr(t, "handshake", shake(client, server), nil)
+				layer.read.Store(0)
+				switch state {
+				case "reading":
+					go func() { _ = readByte(client) }()
+				case "past its deadline":
+					_ = client.SetReadDeadline(netconn.LongAgo)
+				}
+				if peerHalfCloses {
+					wantErr(t, "CloseWrite", server.CloseWrite(), nil)
+				}
+				synctest.Wait()
+				began := time.Now()
+				wantErr(t, "Close", errors.Join(write(client, []byte("whole")), client.Close()), nil)
+				if unread, took := server.BytesSent()-layer.read.Load(), time.Since(began); unread > 0 || took > discardTimeout {
+					t.Errorf("%s: Close took %v, and left %d bytes unread", state, took, unread)
+				}
+				wantData(t, server, []byte("whole"), nil)
+			})
 		}
 	}
 }

@@ -18,6 +18,3 @@ func (*Socket) Write([]byte) (int, error) { return 0, errors.ErrUnsupported }
 
 // WriteNow fails, as Read and Write do.
 func (*Socket) WriteNow([]byte) (int, error) { return 0, errors.ErrUnsupported }
-
-// Discard does nothing.
-func (*Socket) Discard(int) {}

@@ -145,12 +145,6 @@ func (s *Socket) writeSome(fd uintptr) (done bool) {
 	return true
 }
 
-// Discard drops up to n bytes that have arrived, without waiting. It may be
-// called during a Read.
-func (s *Socket) Discard(n int) {
-	_ = s.raw.Control(func(fd uintptr) { _, _ = read(fd, make([]byte, n)) })
-}
-
 func (s *Socket) failure(op string, errno syscall.Errno) error {
 	network := "unix"
 	if _, ok := s.conn.(*net.TCPConn); ok {
