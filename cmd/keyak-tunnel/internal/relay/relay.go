@@ -27,6 +27,9 @@ const (
 	flushLimit = 2 * time.Second
 	flushPoll  = 10 * time.Millisecond
 
+	// blindFlush is the time that such data gets where its progress cannot be seen.
+	blindFlush = 250 * time.Millisecond
+
 	// parkLimit is how long an application that has finished sending may take
 	// to read what had arrived when the link ended. That may well be all of it.
 	parkLimit = 10 * time.Minute
@@ -123,8 +126,7 @@ func Run(ctx context.Context, app net.Conn, stream *mux.Stream) Result {
 		stream.Close()
 	} else {
 		_ = stream.Reset()
-		r.flush()
-		if result.End == RemoteReset && r.receivedAll && socket.Undelivered(app) > 0 {
+		if flushed := r.flush(); !flushed && result.End == RemoteReset && r.receivedAll {
 			socket.Finish(app) // the data is whole, and a reset would discard its end
 		}
 		app.Close()
@@ -240,9 +242,17 @@ func (r *relay) flushDeadlineLocked() time.Time {
 	return r.flushBy
 }
 
-// flush waits for the kernel to deliver what the coming reset would discard.
-func (r *relay) flush() {
-	for limit := r.flushDeadline(); socket.Undelivered(r.app) > 0 && time.Now().Before(limit); {
-		time.Sleep(flushPoll)
+// flush waits for the kernel to deliver what the coming reset would discard, and
+// reports whether it is known to have done so.
+func (r *relay) flush() bool {
+	if r.receivedBytes > 0 && socket.HidesDelivery(r.app) {
+		time.Sleep(min(blindFlush, time.Until(r.flushDeadline())))
+		return false
 	}
+	for limit := r.flushDeadline(); socket.Undelivered(r.app) > 0; time.Sleep(flushPoll) {
+		if !time.Now().Before(limit) {
+			return false
+		}
+	}
+	return true
 }

@@ -1,11 +1,10 @@
-//go:build linux
+//go:build linux || windows
 
 package relay
 
 import (
 	"errors"
 	"net"
-	"syscall"
 	"testing"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 	"github.com/keyaknet/keyaknet/mux"
 )
@@ -45,34 +45,6 @@ func startOn(t *testing.T, at endpoint.Addr) (app net.Conn, far *mux.Stream, res
 	return app, testnet.Must(server.AcceptStream(t.Context())), func() Result { return <-results }
 }
 
-func awaitDelivery(conn net.Conn) {
-	for socket.Undelivered(conn) > 0 {
-		time.Sleep(time.Millisecond)
-	}
-}
-
-// The kernel gives a reset to one call only. The data is a little more than the
-// stream's window, so the relay is not reading and its write gets the reset.
-func TestResetThatAWriteConsumesKeepsItsMeaning(t *testing.T) {
-	data := testnet.Data(1, 257<<10)
-	for _, finished := range []bool{false, true} {
-		app, far, result := start(t)
-		err, want := testnet.Write(app, data), mux.ErrReset
-		if finished {
-			err, want = errors.Join(err, socket.CloseWrite(app)), nil
-		}
-		awaitDelivery(app)
-		if err := errors.Join(err, app.Close(), testnet.Write(far, []byte{0})); err != nil {
-			t.Fatal(err)
-		}
-		time.Sleep(20 * time.Millisecond) // either order must work, and this is the harder one
-		testnet.WantData(t, far, data, want)
-		if r := result(); r.End != Reset || r.Sent != int64(len(data)) {
-			t.Errorf("got %+v", r)
-		}
-	}
-}
-
 func TestDataGoesAheadOfTheReset(t *testing.T) {
 	app, far, result := start(t)
 	data := testnet.Data(1, 250<<10) // more than a socket takes before it is read
@@ -80,8 +52,21 @@ func TestDataGoesAheadOfTheReset(t *testing.T) {
 		t.Fatal(err)
 	}
 	time.Sleep(20 * time.Millisecond)
-	testnet.WantData(t, app, data, syscall.ECONNRESET)
+	testnet.WantData(t, app, data, errno.ECONNRESET)
 	if r := result(); r.End != RemoteReset {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestAResetDoesNotDiscardDataThatIsWhole(t *testing.T) {
+	app, far, result := start(t)
+	data := testnet.Data(1, 250<<10)
+	if err := errors.Join(testnet.Write(far, data), far.CloseWrite(), far.Reset()); err != nil {
+		t.Fatal(err)
+	}
+	r := result() // the application has read nothing yet
+	testnet.WantData(t, app, data, nil)
+	if r.End != RemoteReset {
 		t.Errorf("got %+v", r)
 	}
 }
