@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // programs are on the path of the tests.
@@ -23,6 +25,12 @@ func TestScripts(t *testing.T) {
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
+		},
+		Condition: func(name string) (bool, error) {
+			if name != "unixsockets" {
+				return false, errors.New("unknown condition")
+			}
+			return testnet.HasUnixSockets(), nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "keep": keep, "fill": fill, "await": await, "mode": mode,

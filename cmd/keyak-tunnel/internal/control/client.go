@@ -10,10 +10,12 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"os"
 	"strings"
 	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/errno"
 )
 
 const (
@@ -68,9 +70,7 @@ func call[T any](ctx context.Context, c Client, method, path, peer string, wait 
 	}
 	transport := &http.Transport{
 		DisableKeepAlives: true, ResponseHeaderTimeout: wait,
-		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", c.Path)
-		},
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return c.dial(ctx) },
 	}
 	response, err := transport.RoundTrip(request)
 	if err != nil {
@@ -99,11 +99,23 @@ func call[T any](ctx context.Context, c Client, method, path, peer string, wait 
 	return answer, err
 }
 
+// dial asks the file system why a dial has failed, since Winsock reports a missing
+// folder as a dead network.
+func (c Client) dial(ctx context.Context) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.Path)
+	if err != nil {
+		if _, statErr := os.Lstat(c.Path); errors.Is(statErr, fs.ErrNotExist) {
+			return nil, statErr
+		}
+	}
+	return conn, err
+}
+
 func (c Client) explain(err error) error {
 	switch timeout, _ := errors.AsType[net.Error](err); {
 	case errors.Is(err, fs.ErrNotExist), socket.IsRefused(err):
 		return fmt.Errorf("%w at %s; is keyak-tunnel running, and was it started with this control socket?", ErrNotRunning, c.Path)
-	case errors.Is(err, fs.ErrPermission):
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, errno.EACCES):
 		return fmt.Errorf("%s: permission denied; run this as root, or as the user that keyak-tunnel runs as", c.Path)
 	case timeout != nil && timeout.Timeout():
 		return fmt.Errorf("%s gave no answer in time; its process may be suspended or busy, and may still act on the request", c.Path)

@@ -40,6 +40,7 @@ func (fakeProcess) Drop(peer string) (int, error) {
 }
 
 func listen(t testing.TB) (net.Listener, Client) {
+	testnet.NeedUnixSockets(t)
 	dir := testnet.Must(os.MkdirTemp("", "kt")) // t.TempDir is too long for a socket
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	c := Client{Path: filepath.Join(dir, "control")}
@@ -141,10 +142,15 @@ func TestWrongSocketsAreExplained(t *testing.T) {
 		}
 	}
 	ln.Close()
-	for _, path := range []string{c.Path, c.Path + "-absent"} {
-		if _, err := (Client{path}).Status(t.Context(), ""); !errors.Is(err, ErrNotRunning) {
-			t.Errorf("%s: got %v", path, err)
-		}
+	_, err := c.Status(t.Context(), "")
+	testnet.WantErr(t, "a stale socket", err, ErrNotRunning)
+}
+
+func TestNothingRunsAtAMissingPath(t *testing.T) {
+	t.Chdir(t.TempDir())
+	for _, path := range []string{"./control", "./missing/control"} {
+		_, err := Client{path}.Status(t.Context(), "")
+		testnet.WantErr(t, path, err, ErrNotRunning)
 	}
 }
 
