@@ -8,6 +8,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // allowFrom reloads the end that listens in mode, with a new allow_from.
@@ -94,6 +95,7 @@ func TestAllowFromIsEachPeersOwn(t *testing.T) {
 }
 
 func TestUnixSocketHasNoAllowFromAndNoUDPRelay(t *testing.T) {
+	testnet.NeedUnixSockets(t)
 	r, _ := onLoopback(t)
 	s, to := r.server(r.peer("a", anywhereUDP)), r.target("127.0.0.1:0")
 	c := r.client(s.addr, set("allow_from", "10.0.0.0/8"), set("socks", filepath.Join(r.dir, "s")), set("local", filepath.Join(r.dir, "l")+":"+to.addr.String()))

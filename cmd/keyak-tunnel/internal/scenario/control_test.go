@@ -223,6 +223,7 @@ func TestStatusKeepsConnectionsWithTheirPeerWhenNamesMove(t *testing.T) {
 }
 
 func TestNoPatternAllowsTheControlSocket(t *testing.T) {
+	testnet.NeedUnixSockets(t)
 	r, _ := onLoopback(t)
 	path := func(name string) string { return filepath.Join(r.dir, name) }
 	guarded, app := r.target(path("control")), r.target(path("app"))

@@ -95,7 +95,7 @@ func TestResetPassesThroughAfterTheData(t *testing.T) {
 		if mode == endpoint.Reverse {
 			near, far = far, near
 		}
-		near.awaitLine("end:reset", "connection reset by peer")
+		near.awaitLine("end:reset", errno.ECONNRESET.Error())
 		far.awaitLine("reset at the other end")
 
 		visitor, served = rt.open(to)
@@ -165,6 +165,7 @@ func TestIPv6AsListenerServerTargetAndRule(t *testing.T) {
 }
 
 func TestUnixSocketsAtEveryEnd(t *testing.T) {
+	testnet.NeedUnixSockets(t)
 	dir := testnet.Must(os.MkdirTemp("", "kt")) // a socket's path is short
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	r, _ := onLoopback(t)

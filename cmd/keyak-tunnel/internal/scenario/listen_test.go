@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -86,6 +87,9 @@ func TestWithdrawingOneLoopbackSparesTheOther(t *testing.T) {
 }
 
 func TestEachEndGivesItsSocketsItsMode(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("Windows has no modes")
+	}
 	r, network := onLoopback(t)
 	dir := testnet.Must(os.MkdirTemp("", "sock")) // t.TempDir can be too long for a socket
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })

@@ -5,12 +5,14 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 	"testing/synctest"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/internal/errno"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func check(t *testing.T, err error) {
@@ -48,12 +50,13 @@ func TestOnlyFinishEndsAnApplicationSocketCleanly(t *testing.T) {
 }
 
 func TestOnlyStaleSocketsAreCleared(t *testing.T) {
+	testnet.NeedUnixSockets(t)
 	t.Chdir(t.TempDir()) // a socket's path is short
 	addr := endpoint.Addr{Path: "./s"}
 
 	live, err := System{}.Listen(addr, Application)
 	check(t, err)
-	if info, err := os.Stat(addr.Path); err != nil || info.Mode().Perm() != 0o600 {
+	if info, err := os.Stat(addr.Path); err != nil || runtime.GOOS != "windows" && info.Mode().Perm() != 0o600 {
 		t.Errorf("the socket is %v, %v; want mode 0600", info, err)
 	}
 	if _, err := (System{}).Listen(addr, Application); !IsInUse(err) {

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -111,6 +112,12 @@ func TestNowWriterNeverWaitsAndWhatItTakesArrives(t *testing.T) {
 	forEachCarrier(t, func(t *testing.T, url string) {
 		a, b := onLoopback(t, url).pair(t)
 		writeNow, data := a.(rawsock.Carrier).NowWriter(rawsock.Outermost{Conn: a}), testnet.Data(1, maxBatch)
+		if runtime.GOOS == "windows" {
+			if writeNow != nil {
+				t.Error("Windows has no write that never waits, and yet one is offered")
+			}
+			return
+		}
 		messages := 0
 		for ; testnet.Must(writeNow(data)) > 0; messages++ {
 			if messages == 1000 {

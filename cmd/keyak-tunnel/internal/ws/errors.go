@@ -47,7 +47,7 @@ func explainTLS(err error) error {
 		return mismatch("the server does not speak TLS; check the port")
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("websocket: the server hung up during the TLS handshake" + hint)
-	case errors.Is(err, errno.ECONNRESET):
+	case errors.Is(err, errno.ECONNRESET), errors.Is(err, errno.ECONNABORTED): // Windows says either
 		return fmt.Errorf("websocket: TLS handshake: %w"+hint, err)
 	}
 	return fmt.Errorf("websocket: TLS handshake: %w", clipped{err})

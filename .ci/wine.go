@@ -1,0 +1,32 @@
+// .ci/windows adds this file to Go's package net.
+
+package net
+
+import (
+	"io"
+	"syscall"
+	"unsafe"
+)
+
+var wsaPoll = syscall.NewLazyDLL("ws2_32.dll").NewProc("WSAPoll")
+
+// readOnWine reports a reset as Windows does. Wine gives an orderly end in its
+// place, unless a read was waiting when it came; only polling then shows it.
+func (fd *netFD) readOnWine(p []byte) (int, error) {
+	n, err := fd.pfd.Read(p)
+	if err != io.EOF {
+		return n, err
+	}
+	const readable, failed = 0x100, 0x1
+	_ = fd.pfd.RawControl(func(socket uintptr) {
+		poll := struct {
+			socket        uintptr
+			asked, events int16
+		}{socket: socket, asked: readable}
+		_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
+		if poll.events&failed != 0 {
+			err = syscall.WSAECONNRESET
+		}
+	})
+	return n, err
+}
