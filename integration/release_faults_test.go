@@ -66,7 +66,7 @@ var faults = map[release]struct {
 			`"*:*": sending to 127.0.0.1:$A`, `"127.0.0.1:*": listening on 127.0.0.1:0`, `"*:*/udp": connecting to 127.0.0.1:$A`,
 			`"localhost:*/udp": listening on *:0`, `"localhost:*/udp": the list of addresses`,
 		},
-		"settings": {"local serves 127.0.0.2", "reverse serves 127.0.0.2", "the control socket"},
+		"settings": {"local serves 127.0.0.2", "reverse serves 127.0.0.2", "a datagram from 127.0.0.2", "the control socket"},
 		"control JSON": {
 			`.dialled is "127.0.0.1"`, "format is 1", "uptime is its age", "links[].away is a time", "connections[local tcp].sent", "links[].received",
 			"links is a list of 0", "the status code is 400",

@@ -116,7 +116,7 @@ func (s *site) controlFacts(b build) []string {
 // startBusyPair has each kind of forward and connection, and a refused forward. No
 // two counts of bytes are alike, so that none can pass for another.
 func (w *witness) startBusyPair(b build) *controlled {
-	udpTarget := w.listenUDP("127.0.0.1")
+	udpTarget := w.listenUDP()
 	udp := udpTarget.LocalAddr().String() + "/udp"
 	p := w.controlledPair(b, map[string]string{
 		"allow": `"` + udp + `"`, "allow_listen": `"127.0.0.1:*/udp"`,

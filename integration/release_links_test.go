@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"cmp"
 	"slices"
 	"syscall"
 	"testing"
@@ -84,6 +85,9 @@ func TestReleaseTunnelsResumeAfterACut(t *testing.T) {
 	eachCarrier(t, func(s *site, server, client build, scheme string) {
 		p := s.tunnelPair(server, client, tunnelSetup{scheme: scheme, both: longGrace})
 		all := p.converseInEachMode()
+		for _, end := range []*process{p.server, p.client} {
+			end.awaitLog(`"msg":"link up"`, `"protocol":"keyak-tunnel/2"`, `"carrier":"`+cmp.Or(scheme, "tcp")+`"`)
+		}
 		p.wantCutSurvived(all, 1)
 		p.wantCutSurvived(all, 1) // and so does the link that joined
 		p.wantResetsPassed(p.forward("local"))

@@ -9,6 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 // These files have every key that the second release added.
@@ -43,7 +46,8 @@ rekey_interval = "24h"
 socket_mode = "0660"
 allow_from = ["127.0.0.0/31", "::1"]
 local = ["127.0.0.1:0:$TARGET", "127.0.0.1:0:$UDP_TARGET", "./local:$DIR/echo.sock", "./control:$DIR/server.sock"]
-reverse = ["127.0.0.1:0:$TARGET", "127.0.0.1:0:$UDP_TARGET", "$DIR/reverse:$DIR/echo.sock"]
+reverse = ["127.0.0.1:0:$TARGET", "127.0.0.1:0:$UDP_TARGET", "$DIR/reverse:$DIR/echo.sock",
+  "127.0.0.2:7000-7002:127.0.0.2:8000-8002"]  # a range, which no rule allows
 `
 )
 
@@ -51,6 +55,7 @@ var secondFilesEffects = []string{
 	"links: 2", "trusted_proxies and header give the client's address: true",
 	"the mode of server.sock: Srw-------", "the mode of client.sock: Srw-------", "the mode of reverse: Srw-r-----", "the mode of local: Srw-rw----",
 	"local serves 127.0.0.1: true", "local serves 127.0.0.2: false", "reverse serves 127.0.0.1: true", "reverse serves 127.0.0.2: false",
+	"a datagram from 127.0.0.2 reaches the target: false",
 	"a pattern allows a socket: true", "a pattern allows the control socket: false",
 }
 
@@ -71,7 +76,7 @@ func (s *site) listenUnix(name string) net.Listener {
 }
 
 func (s *site) runSecondFiles(b build) (effects []string) {
-	p, udpTarget := &pair{site: s, target: s.listen()}, s.listenUDP("127.0.0.1")
+	p, udpTarget := &pair{site: s, target: s.listen()}, s.listenUDP()
 	s.serve(p.target, func(conn *net.TCPConn) { _, _ = io.Copy(conn, conn) })
 	launch := func(role, text string) *process {
 		file := s.write(role+".toml", replacing("$ROLE", role, "$DIR", s.dir, "$CLIENT_KEY", s.clientKey, "$SERVER_KEY", s.serverKey,
@@ -84,6 +89,7 @@ func (s *site) runSecondFiles(b build) (effects []string) {
 	p.client = launch("client", strings.Replace(secondClientFile, "$SERVER_URL", p.server.address(), 1))
 	defer p.client.stop()
 	p.client.awaitNthLog(7, `"msg":"forwarding"`)
+	p.client.awaitLog("reverse forward refused", `"127.0.0.2:7002"`, `"127.0.0.2:8002"`)
 	note := func(format string, args ...any) { effects = append(effects, fmt.Sprintf(format, args...)) }
 
 	for _, socket := range []string{"server.sock", "client.sock", "reverse", "local"} {
@@ -101,16 +107,24 @@ func (s *site) runSecondFiles(b build) (effects []string) {
 		}
 		s.wantRoundTrip(s.flowTo(udpTarget, p.udpForward(mode)), []byte("query"), []byte("answer"))
 	}
+	if stranger, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 2)}); err == nil { // the host may lack the address
+		for _, mode := range []string{"local", "reverse"} {
+			testnet.Must(stranger.WriteToUDPAddrPort([]byte("stranger"), udpAddress(p.udpForward(mode))))
+		}
+		s.check(stranger.Close())
+	}
 	for socket, what := range map[string]string{"local": "a socket", "control": "the control socket"} {
 		answer, _ := visit("unix", filepath.Join(s.dir, socket), "GET /status HTTP/1.0\r\n\r\n") // a denial is an empty answer
 		note("a pattern allows %s: %t", what, answer != "")
 	}
 
-	// watch takes a few seconds, in which the further links and a rekeying come too.
+	// watch takes a few seconds, in which the second link, a rekeying and any datagram come too.
 	s.write("server.toml", strings.Replace(s.read(filepath.Join(s.dir, "server.toml")), "laptop", "renamed", 1))
 	s.await("watch to reload", func() bool { return s.says("server", `"renamed"`) })
 	p.server.awaitNthLog(2, `"msg":"link up"`)
 	p.client.awaitLog(`"msg":"link rekeyed"`)
+	s.check(udpTarget.SetReadDeadline(time.Now().Add(100 * time.Millisecond)))
+	note("a datagram from 127.0.0.2 reaches the target: %t", testnet.ReadByte(udpTarget) == nil)
 	note("links: %d", len(p.server.logged(`"msg":"link up"`)))
 	note("trusted_proxies and header give the client's address: %t", s.says("server", `"192.0.2.7:0"`))
 	return effects

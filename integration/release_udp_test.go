@@ -18,8 +18,8 @@ import (
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
-func (s *site) listenUDP(ip string) *net.UDPConn {
-	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(ip)})
+func (s *site) listenUDP() *net.UDPConn {
+	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	s.check(err)
 	s.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -33,7 +33,12 @@ type flow struct {
 }
 
 func (s *site) flowTo(target *net.UDPConn, forwardAddr string) flow {
-	return flow{visitor: s.listenUDP("127.0.0.1"), target: target, forward: netip.MustParseAddrPort(strings.TrimSuffix(forwardAddr, "/udp"))}
+	return flow{visitor: s.listenUDP(), target: target, forward: udpAddress(forwardAddr)}
+}
+
+// udpAddress parses an address as the log gives it.
+func udpAddress(logged string) netip.AddrPort {
+	return netip.MustParseAddrPort(strings.TrimSuffix(logged, "/udp"))
 }
 
 // associate asks for a flow as RFC 1928 says, which lasts as long as the test.
@@ -47,7 +52,7 @@ func (s *site) associate(target *net.UDPConn, socksAddr string) flow {
 		s.Fatalf("UDP ASSOCIATE is answered with % x, %v", reply, err)
 	}
 	port := target.LocalAddr().(*net.UDPAddr).Port
-	return flow{s.listenUDP("127.0.0.1"), target, netip.AddrPortFrom(netip.AddrFrom4([4]byte(reply[4:8])), uint16(reply[8])<<8|uint16(reply[9])),
+	return flow{s.listenUDP(), target, netip.AddrPortFrom(netip.AddrFrom4([4]byte(reply[4:8])), uint16(reply[8])<<8|uint16(reply[9])),
 		[]byte{0, 0, 0, 1, 127, 0, 0, 1, byte(port >> 8), byte(port)}}
 }
 
@@ -82,7 +87,7 @@ func (s *site) deliver(sender *net.UDPConn, to netip.AddrPort, datagram []byte, 
 
 // udpPair returns a pair that also forwards UDP, and a flow through each of -L, -R and -D.
 func (s *site) udpPair(server, client build, both ...string) (*pair, []flow) {
-	target := s.listenUDP("127.0.0.1")
+	target := s.listenUDP()
 	rule := target.LocalAddr().String() + "/udp"
 	p := s.tunnelPair(server, client, tunnelSetup{
 		both:   both,

@@ -8,7 +8,6 @@ import (
 	"net"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
@@ -76,7 +75,7 @@ func (s *site) probeUDP(serverBuild, clientBuild build, fill func(string) string
 		args = append(args, "-L", "127.0.0.1:0:"+fill(target)+"/udp")
 	}
 	for _, address := range udpListenProbes {
-		unused[address] = s.listenUDP("127.0.0.1").LocalAddr().String() + "/udp"
+		unused[address] = s.listenUDP().LocalAddr().String() + "/udp"
 		args = append(args, "-R", address+":"+unused[address])
 	}
 	client := s.start(s.command(clientBuild.binary, args...))
@@ -100,7 +99,7 @@ func (s *site) probeUDP(serverBuild, clientBuild build, fill func(string) string
 // sendThrough sends to the client's forward whose log lines have mark, until the
 // target answers or the client gives up.
 func (s *site) sendThrough(client *process, mark string) (outcome string) {
-	visitor, err := net.Dial("udp", strings.TrimSuffix(client.awaitLog(`"msg":"forwarding"`, mark).Listen, "/udp"))
+	visitor, err := net.Dial("udp", udpAddress(client.awaitLog(`"msg":"forwarding"`, mark).Listen).String())
 	s.check(err)
 	defer visitor.Close()
 	answer := make([]byte, 100)
