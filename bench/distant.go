@@ -23,25 +23,33 @@ func distantRows() []row {
 		lossy    = across(wan.Link{Mbit: 100, RTT: 40 * time.Millisecond, Loss: 0.005, Congestion: "reno"})
 		long     = across(wan.Link{Mbit: 1000, RTT: 100 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
 		longer   = across(wan.Link{Mbit: 1000, RTT: 150 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
+		poor     = across(wan.Link{Mbit: 60, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"})
+		narrow   = across(wan.Link{Mbit: 2, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"})
 
-		oneLink = keyakTunnel()
+		defaults = keyakTunnel()
 	)
 	compare := func(name string, u unit, lay topology, measure func(*route) (trial, error), ours forwarder, peer string, theirs forwarder) row {
-		return row{name: name, peer: peer, unit: u, slow: true, ours: visiting(lay, ours, measure), theirs: visiting(lay, theirs, measure)}
+		return row{name: name, peer: peer, unit: u, slow: true, ours: afresh(visiting(lay, ours, measure)), theirs: afresh(visiting(lay, theirs, measure))}
 	}
+	const poorPath = ", 60 Mbit/s, 60 ms, 0.5% loss, CUBIC"
 	return []row{
-		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownload, oneLink, ownTCPName, ownTCP),
-		compare("Echo beside a download, 8 Mbit/s, 40 ms, Reno", milliseconds, slowReno, echoBesideDownload, oneLink, ownTCPName, ownTCP),
-		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownload, oneLink, sshName, startSSH),
-		compare("The download beside that echo, BBR", megabitsPerSecond, slowBBR, downloadBesideEcho, oneLink, ownTCPName, ownTCP),
-		compare("The download beside that echo, Reno", megabitsPerSecond, slowReno, downloadBesideEcho, oneLink, ownTCPName, ownTCP),
-		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, ownTCPName, ownTCP),
-		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, oneLink, sshName, startSSH),
-		compare("One download, 1 Gbit/s, 100 ms", megabitsPerSecond, long, downloads(1), oneLink, ownTCPName, ownTCP),
-		compare("One download, 1 Gbit/s, 100 ms, `tcp_wmem` raised", megabitsPerSecond, largeSendBuffer(long), downloads(1), oneLink, ownTCPName, ownTCP),
+		compare("One download"+poorPath, megabitsPerSecond, poor, downloads(1), defaults, ownTCPName, ownTCP),
+		compare("Eight downloads"+poorPath, megabitsPerSecond, poor, downloads(8), defaults, ownTCPName, ownTCP),
+		compare("Echo beside a download"+poorPath, milliseconds, poor, echoBesideDownloads(1), defaults, ownTCPName, ownTCP),
+		compare("Echo beside eight downloads"+poorPath, milliseconds, poor, echoBesideDownloads(8), defaults, ownTCPName, ownTCP),
+		compare("UDP queries beside four downloads, 2 Mbit/s, behind nginx", answers, narrow, queriesBesideDownloads, udpBehindNginx, "the same with no proxy", udpDirect),
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownloads(1), defaults, ownTCPName, ownTCP),
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, Reno", milliseconds, slowReno, echoBesideDownloads(1), defaults, ownTCPName, ownTCP),
+		compare("Echo beside a download, 8 Mbit/s, 40 ms, BBR", milliseconds, slowBBR, echoBesideDownloads(1), defaults, sshName, startSSH),
+		compare("The download beside that echo, BBR", megabitsPerSecond, slowBBR, downloadBesideEcho, defaults, ownTCPName, ownTCP),
+		compare("The download beside that echo, Reno", megabitsPerSecond, slowReno, downloadBesideEcho, defaults, ownTCPName, ownTCP),
+		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, defaults, ownTCPName, ownTCP),
+		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, defaults, sshName, startSSH),
+		compare("One download, 1 Gbit/s, 100 ms", megabitsPerSecond, long, downloads(1), defaults, ownTCPName, ownTCP),
+		compare("One download, 1 Gbit/s, 100 ms, `tcp_wmem` raised", megabitsPerSecond, largeSendBuffer(long), downloads(1), defaults, ownTCPName, ownTCP),
 		compare("Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", megabitsPerSecond, longer, downloads(8), eightLinks, ownTCPName, ownTCP),
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, `links = 8`", megabitsPerSecond, lossy, downloads(8), eightLinks, ownTCPName, ownTCP),
-		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), oneLink, ownTCPName, ownTCP),
+		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), defaults, ownTCPName, ownTCP),
 	}
 }
 
@@ -75,15 +83,20 @@ func downloads(n int) func(*route) (trial, error) {
 	}
 }
 
-// echoAndDownload returns the median round trip of one visitor, and the Mbit/s of another.
-func (r *route) echoAndDownload(length time.Duration) (echo, rate float64, err error) {
-	const pause = 7 * time.Millisecond // so that the echo does not fall into step with the download
+// echoAndDownloads returns the median round trip of one visitor, and the Mbit/s of n
+// others, who come when it has been there for a while.
+func (r *route) echoAndDownloads(n int, length time.Duration) (echo, rate float64, err error) {
+	const pause = 7 * time.Millisecond // so that the echo does not fall into step with the downloads
 	conn, err := r.connect()
 	if err != nil {
 		return 0, 0, err
 	}
 	defer conn.Close()
-	rate, err = r.download(1, settleTurns*length, func() error {
+	if err := roundTrip(conn); err != nil {
+		return 0, 0, err
+	}
+	time.Sleep(length * 15 / 2)
+	rate, err = r.download(n, settleTurns*length, func() error {
 		times, err := timesOf(measureTurns*length, pause, func() error { return roundTrip(conn) })
 		echo = median(times)
 		return err
@@ -91,16 +104,18 @@ func (r *route) echoAndDownload(length time.Duration) (echo, rate float64, err e
 	return echo, rate, err
 }
 
-func echoBesideDownload(r *route) (trial, error) {
-	return func(length time.Duration) (float64, error) {
-		echo, _, err := r.echoAndDownload(length)
-		return echo, err
-	}, nil
+func echoBesideDownloads(n int) func(*route) (trial, error) {
+	return func(r *route) (trial, error) {
+		return func(length time.Duration) (float64, error) {
+			echo, _, err := r.echoAndDownloads(n, length)
+			return echo, err
+		}, nil
+	}
 }
 
 func downloadBesideEcho(r *route) (trial, error) {
 	return func(length time.Duration) (float64, error) {
-		_, rate, err := r.echoAndDownload(length)
+		_, rate, err := r.echoAndDownloads(1, length)
 		return rate, err
 	}, nil
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -30,7 +31,7 @@ func buildTunnel(e *env) (string, error) {
 
 // keyakTunnel runs both ends with their defaults, apart from the client's flags.
 func keyakTunnel(clientFlags ...string) forwarder {
-	return func(r *route) error { return startKeyak(r, r.middle, nil, clientFlags) }
+	return func(r *route) error { return startKeyak(r, r.middle, r.middle, nil, clientFlags) }
 }
 
 // keyakOverWebSocket has no web proxy between its ends. scheme is ws or wss.
@@ -41,12 +42,13 @@ func keyakOverWebSocket(scheme string) forwarder {
 		if err := r.write("cert.pem", string(cert.PEM)+string(cert.KeyPEM)); err != nil {
 			return err
 		}
-		return startKeyak(r, scheme+"://"+r.middle+"/", []string{"--tls-cert", "cert.pem", "--tls-key", "cert.pem"}, []string{"--tls-ca", "cert.pem"})
+		link := scheme + "://" + r.middle + "/"
+		return startKeyak(r, link, link, []string{"--tls-cert", "cert.pem", "--tls-key", "cert.pem"}, []string{"--tls-ca", "cert.pem"})
 	}
 }
 
-// startKeyak has the ends meet at link, which is r.middle or a URL of it.
-func startKeyak(r *route, link string, serverFlags, clientFlags []string) error {
+// startKeyak has the server listen on one address or URL, and the client dial another.
+func startKeyak(r *route, listen, dial string, serverFlags, clientFlags []string) error {
 	binary, err := r.tunnel()
 	if err != nil {
 		return err
@@ -56,11 +58,15 @@ func startKeyak(r *route, link string, serverFlags, clientFlags []string) error 
 	if err := errors.Join(clientErr, serverErr); err != nil {
 		return err
 	}
-	args := []string{"server", "--listen", link, "--key", "server.key", "--peer", clientKey, "--allow", r.target}
-	if err := r.serve(r.server, r.middle, binary, append(args, serverFlags...)...); err != nil {
+	args := []string{"server", "--listen", listen, "--key", "server.key", "--peer", clientKey, "--allow", r.target}
+	addr := listen
+	if u, err := url.Parse(listen); err == nil {
+		addr = u.Host
+	}
+	if err := r.serve(r.server, addr, binary, append(args, serverFlags...)...); err != nil {
 		return err
 	}
-	args = []string{"client", "--server", link, "--server-key", serverKey, "--key", "client.key", "-L", r.entry + ":" + r.target}
+	args = []string{"client", "--server", dial, "--server-key", serverKey, "--key", "client.key", "-L", r.entry + ":" + r.target}
 	return r.serve(r.client, r.entry, binary, append(args, clientFlags...)...)
 }
 

@@ -28,6 +28,21 @@ type contender func(env *env) (trial, error)
 // A trial works for about the given time, and returns a figure in the row's unit.
 type trial func(time.Duration) (float64, error)
 
+// afresh sets a contender up for each trial, so that none inherits from the last.
+func afresh(setUp contender) contender {
+	return func(outer *env) (trial, error) {
+		return func(length time.Duration) (float64, error) {
+			e := &env{tunnel: outer.tunnel}
+			defer e.close()
+			try, err := setUp(e)
+			if err != nil {
+				return 0, err
+			}
+			return try(length)
+		}, nil
+	}
+}
+
 type unit struct {
 	name        string
 	lowerIsBest bool

@@ -32,6 +32,8 @@ func tunnelRows() []row {
 		{name: bulk, peer: "stunnel", unit: megabytesPerSecond, slow: true, ours: iperf(ours), theirs: iperf(startStunnel)},
 		{name: trip, peer: sshName, unit: microseconds, ours: trips(ours), theirs: trips(startSSH)},
 		{name: short, peer: sshName, unit: perSecond, ours: visits(ours), theirs: visits(startSSH)},
+		{name: "Tunnel, echo beside a download, 99th percentile", peer: sshName, unit: microseconds,
+			ours: visiting(onLoopback, ours, slowestEchoes), theirs: visiting(onLoopback, startSSH, slowestEchoes)},
 		{name: bulk, peer: noResume, unit: megabytesPerSecond, ours: iperf(ours), theirs: iperf(withoutResume)},
 		{name: trip, peer: noResume, unit: microseconds, ours: trips(ours), theirs: trips(withoutResume)},
 		{name: bulk + ", over `ws://`", peer: overTCP, unit: megabytesPerSecond, slow: true, ours: iperf(keyakOverWebSocket("ws")), theirs: iperf(ours)},
@@ -48,6 +50,26 @@ func visitorTrips(r *route) (trial, error) {
 	}
 	r.after(func() { conn.Close() })
 	return duration(time.Microsecond, func() error { return roundTrip(conn) }), nil
+}
+
+// slowestEchoes gives the 99th percentile of one visitor's round trips while another downloads.
+func slowestEchoes(r *route) (trial, error) {
+	conn, err := r.connect()
+	if err != nil {
+		return nil, err
+	}
+	r.after(func() { conn.Close() })
+	return func(length time.Duration) (float64, error) {
+		var times []float64
+		_, err := r.download(1, length/4, func() (err error) {
+			times, err = timesOf(3*length, 0, func() error { return roundTrip(conn) })
+			return err
+		})
+		if err != nil {
+			return 0, err
+		}
+		return 1e3 * quantile(times, 0.99), nil
+	}, nil
 }
 
 func shortVisits(r *route) (trial, error) {

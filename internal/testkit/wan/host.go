@@ -17,6 +17,8 @@ type Host struct {
 	namespace *os.File
 	device    *os.File // the far side of its TUN device
 	addr      atomic.Pointer[netip.Addr]
+
+	congestion string // what its routes give a new connection, if not the machine's own
 }
 
 // Addr returns the address at which the other host reaches h.

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,7 +20,7 @@ const (
 )
 
 func newHost(addr netip.Addr, link Link) (*Host, error) {
-	h := new(Host)
+	h := &Host{congestion: link.Congestion}
 	err := inNamespace(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
 		if h.namespace, err = os.Open(thisNamespace); err == nil {
 			h.device, err = openTUN()
@@ -38,18 +40,27 @@ func newHost(addr netip.Addr, link Link) (*Host, error) {
 }
 
 func (h *Host) configure(addr netip.Addr, link Link) error {
-	if err := errors.Join(
+	return errors.Join(
 		h.setNumber(deviceName, unix.SIOCSIFMTU, cmp.Or(link.MTU, defaultMTU)),
 		h.setNumber(deviceName, unix.SIOCSIFTXQLEN, deviceQueue),
-		h.setAddr(addr),
 		h.bringUp(deviceName),
 		h.bringUp("lo"),
+		h.setAddr(addr),
+		h.setCongestion("local", "127.0.0.1", "dev", "lo", "table", "local"),
 		h.Sysctl("ipv4/tcp_no_metrics_save", "1"), // no connection learns from an earlier one
-	); err != nil || link.Congestion == "" {
-		return err
+	)
+}
+
+// setCongestion gives a route h's congestion control. A namespace's own default
+// could only be one of the machine's tcp_allowed_congestion_control. Unlike a default,
+// a route overrides what a socket has chosen before it connects or listens.
+func (h *Host) setCongestion(route ...string) error {
+	if h.congestion == "" {
+		return nil
 	}
-	if err := h.Sysctl("ipv4/tcp_congestion_control", link.Congestion); err != nil {
-		return fmt.Errorf("%w: %q: %w", ErrNoCongestion, link.Congestion, err)
+	args := slices.Concat([]string{"route", "replace"}, route, []string{"congctl", h.congestion})
+	if out, err := h.Command("ip", args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %q: %s", ErrNoCongestion, h.congestion, cmp.Or(strings.TrimSpace(string(out)), err.Error()))
 	}
 	return nil
 }
@@ -107,7 +118,11 @@ func (h *Host) setAddr(addr netip.Addr) error {
 		return err
 	}
 	h.addr.Store(&addr)
-	return h.ioctl(deviceName, unix.SIOCSIFNETMASK, func(r *unix.Ifreq) error { return r.SetInet4Addr([]byte{255, 255, 255, 0}) })
+	err = h.ioctl(deviceName, unix.SIOCSIFNETMASK, func(r *unix.Ifreq) error { return r.SetInet4Addr([]byte{255, 255, 255, 0}) })
+	if err != nil {
+		return err
+	}
+	return h.setCongestion(netip.PrefixFrom(addr, 24).Masked().String(), "dev", deviceName)
 }
 
 func (h *Host) setNumber(device string, op uint, value int) error {

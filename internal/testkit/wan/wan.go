@@ -22,9 +22,9 @@ import (
 // user, cannot make the network.
 var ErrUnavailable = errors.New("cannot make network namespaces, which takes Linux, /dev/net/tun and root")
 
-// ErrNoCongestion is wrapped by the error of New when the kernel does not let
-// the hosts use Link.Congestion.
-var ErrNoCongestion = errors.New("the congestion control is not in net.ipv4.tcp_allowed_congestion_control")
+// ErrNoCongestion is wrapped by the error of New when the kernel lacks
+// Link.Congestion, or the program ip is missing.
+var ErrNoCongestion = errors.New("ip route cannot set the congestion control")
 
 // A Link describes the path between the hosts. Both directions are alike.
 type Link struct {
@@ -34,8 +34,8 @@ type Link struct {
 	Loss  float64       // the share of packets lost at random
 	MTU   int           // 0 means 1500; each packet costs CPU, so raise it for fast links
 
-	// Congestion names one of net.ipv4.tcp_allowed_congestion_control, for both
-	// hosts. Empty keeps the machine's own.
+	// Congestion names the algorithm with which both hosts' connections begin.
+	// Empty keeps the machine's own.
 	Congestion string
 }
 

@@ -104,15 +104,27 @@ func TestMovingSilencesOldConnections(t *testing.T) {
 }
 
 func TestSettingsAndCommandsStayOnTheirHost(t *testing.T) {
-	const congestion = "/proc/sys/net/ipv4/tcp_congestion_control"
-	before, _ := os.ReadFile(congestion) // only Linux has it
-	n := ForTest(t, Link{Congestion: "reno"})
-	out, err := n.Client.Command("cat", congestion, "/proc/net/dev").CombinedOutput()
-	if err != nil || !strings.HasPrefix(string(out), "reno\n") || !strings.Contains(string(out), "wan0") {
+	const setting = "/proc/sys/net/ipv4/tcp_fin_timeout"
+	before, _ := os.ReadFile(setting) // only Linux has it
+	n := ForTest(t, Link{})
+	check(t, n.Client.Sysctl("ipv4/tcp_fin_timeout", "17"))
+	out, err := n.Client.Command("cat", setting, "/proc/net/dev").CombinedOutput()
+	if err != nil || !strings.HasPrefix(string(out), "17\n") || !strings.Contains(string(out), "wan0") {
 		t.Errorf("%v: %s", err, out)
 	}
-	if after, _ := os.ReadFile(congestion); string(after) != string(before) {
+	if after, _ := os.ReadFile(setting); string(after) != string(before) {
 		t.Errorf("the machine's own setting went from %q to %q", before, after)
+	}
+}
+
+func TestConnectionsBeginWithTheLinksCongestionControl(t *testing.T) {
+	n := ForTest(t, Link{Congestion: "reno"})
+	check(t, n.MoveClient())
+	connect(t, n)
+	for _, h := range []*Host{n.Client, n.Server} {
+		if out, err := h.Command("ss", "--tcp", "--info").CombinedOutput(); err != nil || !strings.Contains(string(out), "reno") {
+			t.Errorf("%v: %s", err, out)
+		}
 	}
 	if _, err := New(Link{Congestion: "none"}); !errors.Is(err, ErrNoCongestion) {
 		t.Errorf("an unknown congestion control gave %v", err)
