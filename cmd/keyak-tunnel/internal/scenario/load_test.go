@@ -19,9 +19,13 @@ import (
 )
 
 // scaled returns n, or a fifth of it under the race detector, which makes moving
-// bytes ten times slower.
+// bytes ten times slower. On Windows, where each reset waits for the data before
+// it, it returns a twentieth.
 func scaled(n int) int {
-	if testnet.RaceEnabled() {
+	switch {
+	case runtime.GOOS == "windows":
+		return n / 20
+	case testnet.RaceEnabled():
 		return n / 5
 	}
 	return n
