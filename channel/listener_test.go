@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/keyaknet/keyaknet/internal/admission"
+	"github.com/keyaknet/keyaknet/internal/errno"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -150,7 +151,7 @@ type counted struct {
 
 func (l *scarce) Accept() (net.Conn, error) {
 	if l.free.Load() == 0 {
-		return nil, &net.OpError{Op: "accept", Err: os.NewSyscallError("accept4", syscall.EMFILE)}
+		return nil, &net.OpError{Op: "accept", Err: os.NewSyscallError("accept4", errno.EMFILE)}
 	}
 	conn, err := l.Listener.Accept()
 	l.free.Add(-1)
@@ -174,6 +175,14 @@ func TestListenerOutlivesAShortageOfDescriptors(t *testing.T) {
 		}
 		wantPromptVisit(t, network, time.Second)
 	})
+}
+
+func TestShortagesAreKnownByTheSystemsNumbers(t *testing.T) {
+	for number, want := range map[error]bool{errno.EMFILE: true, errno.ENOBUFS: true, errno.ENOMEM: true, errno.EACCES: false} {
+		if err := (&net.OpError{Op: "accept", Err: os.NewSyscallError("accept", number)}); isShortage(err) != want {
+			t.Errorf("%v: got %v", err, !want)
+		}
+	}
 }
 
 func TestClosingTheListenerCutsWhatItHolds(t *testing.T) {
