@@ -45,6 +45,7 @@ func TestPackageScriptsStopOnlyOnRemovalAndStartNothing(t *testing.T) {
 		{"postinstall 1", "useradd=0 getent=0", "getent passwd keyak-tunnel\n"},
 		{"postinstall 1", "useradd=0 getent=2", "getent passwd keyak-tunnel\n" +
 			"useradd --system --user-group --no-create-home --home-dir / --shell /usr/sbin/nologin keyak-tunnel\n"},
+		{"postinstall 1", "modprobe=1 systemctl=0", "modprobe tcp_bbr\n" + reload},
 		{"postinstall 1", "", ""},
 		{"preremove upgrade", running, ""},
 		{"preremove 1", running, ""},

@@ -19,6 +19,7 @@ contents:
   - {src: keyak-tunnel, dst: /usr/bin/keyak-tunnel, file_info: {mode: 0755}}
   - {src: keyak-tunnel-*.service, dst: /usr/lib/systemd/system/}
   - {src: sysusers, dst: /usr/lib/sysusers.d/keyak-tunnel.conf}
+  - {src: modules-load, dst: /usr/lib/modules-load.d/keyak-tunnel.conf}
   - {src: man/*, dst: /usr/share/man/man1/}
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/keyak-tunnel}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/keyak-tunnel.fish}

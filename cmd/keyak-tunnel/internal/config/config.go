@@ -14,6 +14,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/outbound"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/policy"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 // MaxLimit is the largest value of any limit on connections, links or listeners.
@@ -29,6 +30,7 @@ type Common struct {
 	Watch                bool
 	ConnectTimeout       time.Duration
 	LinkTimeout          time.Duration
+	Congestion           socket.Congestion
 	ResumeTimeout        time.Duration // zero for keyak-tunnel/1 alone
 	ResumeGrace          time.Duration
 	RekeyInterval        time.Duration // zero for never

@@ -82,6 +82,8 @@ func (c *Common) bindings() []binding {
 			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},
 		{Option{Key: "link_timeout", Default: "30s", Usage: "`TIME` within which a silent connection to the other end is given up"},
 			into(&c.LinkTimeout, duration(time.Second, time.Hour))},
+		{Option{Key: "congestion", Default: "auto", Usage: "congestion control of links on Linux: auto for BBR where it can be had, system, or an algorithm's `NAME`"},
+			into(&c.Congestion, c.congestion)},
 		{Option{Key: "resume_timeout", Default: "15m", zeroIsOff: true, Usage: "`TIME` for which connections outlive a silent link; 0 turns resuming off"},
 			into(&c.ResumeTimeout, durationOrOff(time.Second, longestTerm))},
 		{Option{Key: "resume_grace", Default: "5s", Usage: "`TIME` for which connections outlive a link that was closed or reset"},

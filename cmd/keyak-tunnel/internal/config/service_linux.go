@@ -14,6 +14,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 )
 
 // These follow the systemd units in deploy/.
@@ -62,6 +64,9 @@ func (c *Common) warnForService(config string) {
 	if account == nil {
 		return
 	}
+	if c.Congestion.Named() && c.Congestion.Check() == nil && restricted(c.Congestion) {
+		c.warn("the service cannot use the congestion control %s: %v", c.Congestion, socket.ErrRestrictedCongestion)
+	}
 	var visible []string
 	for _, path := range c.files.paths() {
 		if i := slices.IndexFunc(hiddenFromService, func(folder string) bool { return isWithin(path, folder) }); i >= 0 {
@@ -80,6 +85,12 @@ func (c *Common) warnForService(config string) {
 	if err != nil {
 		c.warn("cannot tell whether the user %s can read the files: %v", serviceUser, err)
 	}
+}
+
+// restricted reports whether the kernel is known to keep an algorithm from ordinary users.
+func restricted(algorithm socket.Congestion) bool {
+	allowed, err := os.ReadFile("/proc/sys/net/ipv4/tcp_allowed_congestion_control")
+	return err == nil && !slices.Contains(strings.Fields(string(allowed)), string(algorithm))
 }
 
 const copyForService = "give the user " + serviceUser + " a copy in " + serviceFolder

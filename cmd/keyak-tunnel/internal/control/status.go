@@ -37,15 +37,16 @@ type Peer struct {
 
 // A Link is a session with a peer.
 type Link struct {
-	Peer      string  `json:"peer"`
-	Address   string  `json:"address"`
-	Carrier   string  `json:"carrier"`
-	Protocol  string  `json:"protocol"`
-	Version   string  `json:"version,omitempty"`
-	State     string  `json:"state"`
-	Age       Seconds `json:"age"`
-	Away      Seconds `json:"away,omitempty"`
-	RoundTrip Seconds `json:"round_trip,omitempty"`
+	Peer       string  `json:"peer"`
+	Address    string  `json:"address"`
+	Carrier    string  `json:"carrier"`
+	Congestion string  `json:"congestion,omitempty"`
+	Protocol   string  `json:"protocol"`
+	Version    string  `json:"version,omitempty"`
+	State      string  `json:"state"`
+	Age        Seconds `json:"age"`
+	Away       Seconds `json:"away,omitempty"`
+	RoundTrip  Seconds `json:"round_trip,omitempty"`
 	Bytes
 }
 

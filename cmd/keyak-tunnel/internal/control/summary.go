@@ -111,6 +111,7 @@ func (s *Status) writeLinks(out *strings.Builder) {
 		{heading: "PEER", cell: func(l Link) string { return l.Peer }},
 		{heading: "LINK", cell: func(l Link) string { return l.Address }},
 		{heading: "CARRIER", cell: func(l Link) string { return l.Carrier }},
+		{heading: "CONGESTION", cell: func(l Link) string { return l.Congestion }},
 		{heading: "STATE", cell: func(l Link) string {
 			if l.State == LinkAway {
 				return l.State + " " + formatAge(l.Away)

@@ -5,6 +5,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/internal/rawsock"
 )
 
 // Status returns what both roles know of themselves. notReady comes from Ready.
@@ -24,7 +25,7 @@ func (r *Reporter) Status(role string, key channel.PublicKey, notReady error, na
 // gives l nothing new.
 func LinkStatus(l *link.Link, peer, version string, leaving bool) control.Link {
 	s := control.Link{
-		Peer: peer, Address: l.Conn.RemoteAddr().String(), Carrier: l.Carrier(),
+		Peer: peer, Address: l.Conn.RemoteAddr().String(), Carrier: l.Carrier(), Congestion: rawsock.Congestion(l.Conn),
 		Protocol: l.Conn.ConnectionState().NegotiatedProtocol, Version: version, State: control.LinkUp,
 		Age: control.InSeconds(l.Age()), RoundTrip: control.InSeconds(l.Session.RoundTrip()), Bytes: readCounter(l.Session),
 	}

@@ -96,6 +96,7 @@ func (a *acceptor) close() {
 // channelListener takes ln's clients through a PROXY header, the upgrade to
 // WebSocket and the handshake, as far as each applies.
 func (a *acceptor) channelListener(ln net.Listener, addr endpoint.LinkAddr) net.Listener {
+	ln = socket.WithCongestion(ln, func() socket.Congestion { return a.config().Congestion })
 	ln = balancedListener{ln, func(ip netip.Addr) bool { return a.config().Balancers.Contains(ip) }}
 	if addr.IsWebSocket() {
 		ln = ws.NewListener(ln, ws.ServerConfig{
