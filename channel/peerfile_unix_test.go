@@ -36,15 +36,34 @@ func TestDevicesAndHugeFilesAreRefusedAtAStatedSize(t *testing.T) {
 	}
 }
 
+func newFIFO(t *testing.T) string {
+	path := filepath.Join(t.TempDir(), "fifo")
+	wantErr(t, "Mkfifo", syscall.Mkfifo(path, 0o600), nil)
+	return path
+}
+
 func TestPeersAndKeysMayComeFromAPipe(t *testing.T) {
 	piped := func(content []byte) string {
-		path := filepath.Join(t.TempDir(), "fifo")
-		wantErr(t, "Mkfifo", syscall.Mkfifo(path, 0o600), nil)
+		path := newFIFO(t)
 		go func() { _ = os.WriteFile(path, content, 0) }()
 		return path
 	}
 	key := must(LoadPrivateKey(piped(testnet.Must(clientKey.MarshalPEM()))))
 	if name, _ := must(LoadPeerList(piped([]byte(withKeys("@A alice"))))).Name(key.Public()); name != "alice" {
 		t.Errorf("got the name %q", name)
+	}
+}
+
+func TestAPipeWithNoWriterIsRefused(t *testing.T) {
+	peers, key := newFIFO(t), newFIFO(t)
+	loadingKey := testnet.Async(func() error {
+		_, err := LoadPrivateKey(key)
+		return err
+	})
+	_, err := LoadPeerList(peers)
+	for _, err := range []error{err, loadingKey()} {
+		if !strings.Contains(fmt.Sprint(err), "no writer opened within 3s") {
+			t.Errorf("got %v", err)
+		}
 	}
 }

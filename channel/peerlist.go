@@ -36,7 +36,8 @@ type PeerList struct {
 // LoadPeerList reads a file with one peer on a line: a public key, and then its
 // name, which may have spaces or be left out. A # at the start of a line or after
 // a space begins a comment. The file's encoding and line ends do not matter. It
-// may be a pipe, and is refused if it has more than 64 MiB.
+// is refused if it has more than 64 MiB. It may be a pipe, whose writer has 3 seconds
+// to open it.
 func LoadPeerList(path string) (*PeerList, error) {
 	names, err := readPeerFile(path)
 	if err != nil {

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/url"
 	"os"
@@ -52,19 +51,14 @@ func loadPin(dir, addr string) (pin, error) {
 	return p, nil
 }
 
-// maxPin stops a device, or a wrong file, from being read for ever.
 const maxPin = 64 << 10
 
+// readPin refuses what could be read for ever, such as a device or a pipe.
 func readPin(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
+	if info, err := os.Stat(path); err == nil && (!info.Mode().IsRegular() || info.Size() > maxPin) {
+		return nil, fmt.Errorf("%s is no pin: want a regular file of up to %d KiB", path, maxPin>>10)
 	}
-	text, err := io.ReadAll(io.LimitReader(f, maxPin+1))
-	if len(text) > maxPin {
-		err = fmt.Errorf("%s is too large: the limit is %d KiB", path, maxPin>>10)
-	}
-	return text, errors.Join(err, f.Close())
+	return os.ReadFile(path)
 }
 
 func (p pin) verify(key channel.PublicKey) error {

@@ -175,7 +175,7 @@ func TestKeyAndPinFiles(t *testing.T) {
 		{pinPath(dir, addr), key.Public().String(), "THE SERVER'S KEY HAS CHANGED"},
 		{pinPath(dir, addr), serverKey[:20], "too short"},
 		{pinPath(dir, addr), "", "empty"},
-		{pinPath(dir, addr), serverKey + strings.Repeat(" ", maxPin), "the limit is 64 KiB"},
+		{pinPath(dir, addr), serverKey + strings.Repeat(" ", maxPin), "up to 64 KiB"},
 		{keyPath, "junk", "invalid private key"},
 	} {
 		writeFile(t, tt.path, tt.text)

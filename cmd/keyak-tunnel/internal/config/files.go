@@ -42,7 +42,7 @@ type fileContent struct {
 	info fs.FileInfo // nil if data is what an earlier load had read
 }
 
-// read returns the content of path. Only the first load waits for a pipe's writer.
+// read returns the content of path. Only a start waits long for a pipe's writer.
 func (f *Files) read(path string, limit int) (fileContent, error) {
 	content, err := f.readOrRecall(path, limit)
 	if f.latest == nil {
@@ -69,11 +69,16 @@ func (f *Files) readOrRecall(path string, limit int) (fileContent, error) {
 	switch {
 	case err == nil && info.Mode().IsRegular():
 		delete(f.kept, path)
-		return readFile(path, limit, f.loads > 1)
-	case f.loads <= 1 && !isKept:
-		content, err = readFile(path, limit, false)
+		if f.loads > 1 {
+			return readFile(path, limit, openAtOnce)
+		}
+		return readFile(path, limit, os.Open)
+	case f.loads == 0 && !isKept: // the command only looks at the settings
+		content, err = readFile(path, limit, textfile.Open)
+	case f.loads == 1 && !isKept:
+		content, err = readFile(path, limit, os.Open)
 	case err == nil && info.Mode().Type() == fs.ModeNamedPipe:
-		content, err = readFile(path, limit, true) // its writer may have a new version
+		content, err = readFile(path, limit, openAtOnce) // its writer may have a new version
 	}
 	switch {
 	case len(content.data) == 0 && isKept:
@@ -89,24 +94,26 @@ func (f *Files) readOrRecall(path string, limit int) (fileContent, error) {
 	return content, err
 }
 
-func readFile(path string, limit int, hurry bool) (content fileContent, err error) {
-	flags := os.O_RDONLY
-	if hurry {
-		flags |= syscall.O_NONBLOCK
+// openAtOnce waits for no writer, and gives one that is there pipeLimit.
+func openAtOnce(path string) (*os.File, error) {
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err == nil {
+		// Each fails, and is not needed, for the other's kind of file. On the
+		// BSDs, /dev/stdin shares its offset with the earlier read.
+		_ = f.SetReadDeadline(time.Now().Add(pipeLimit))
+		_, _ = f.Seek(0, io.SeekStart)
 	}
-	f, err := os.OpenFile(path, flags, 0)
+	return f, err
+}
+
+func readFile(path string, limit int, open func(string) (*os.File, error)) (content fileContent, err error) {
+	f, err := open(path)
 	if err != nil {
 		return content, err
 	}
 	defer func() { _ = f.Close() }()
 	if content.info, err = f.Stat(); err != nil {
 		return content, err
-	}
-	if hurry {
-		// Each fails, and is not needed, for the other's kind of file. On the
-		// BSDs, /dev/stdin shares its offset with the earlier read.
-		_ = f.SetReadDeadline(time.Now().Add(pipeLimit))
-		_, _ = f.Seek(0, io.SeekStart)
 	}
 	content.data, err = textfile.ReadOpen(f, limit)
 	if errors.Is(err, os.ErrDeadlineExceeded) {

@@ -114,3 +114,17 @@ func TestEverySettingRefusesADeviceOrAHugeFileAtAStatedSize(t *testing.T) {
 		refused("tls-ca", err, "4 MiB")
 	}
 }
+
+func TestCheckReadsAPipeButRefusesOneWithNoWriter(t *testing.T) {
+	t.Parallel()
+	if _, _, err := Load(piped(t, "listen = ':1'\nkey = '"+piped(t, alicePrivate)+"'")); err != nil {
+		t.Error(err)
+	}
+	file := save(t, head+"psk = 'fifo'")
+	if err := syscall.Mkfifo(filepath.Join(filepath.Dir(file), "fifo"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, _, err := Load(file); !strings.Contains(fmt.Sprint(err), "no writer opened") {
+		t.Errorf("got %v", err)
+	}
+}

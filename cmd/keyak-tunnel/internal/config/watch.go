@@ -43,7 +43,7 @@ func (s snapshot) again() snapshot {
 	for path, before := range s {
 		state := fileState{limit: before.limit}
 		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-			content, err := readFile(path, state.limit, true)
+			content, err := readFile(path, state.limit, openAtOnce)
 			state.digest = content.digest(err)
 			clear(content.data)
 		}
