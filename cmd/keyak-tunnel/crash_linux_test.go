@@ -21,7 +21,7 @@ import (
 var faults = map[string]func(){
 	"panic":          func() { panic("on purpose") },
 	"fatal-error":    func() { new(sync.Mutex).Unlock() },
-	"stack-overflow": func() { debug.SetMaxStack(1 << 20); recurse(0) },
+	"stack-overflow": func() { debug.SetMaxStack(1 << 20); os.Exit(recurse(0)) },
 	"SIGABRT":        func() { _ = syscall.Kill(os.Getpid(), syscall.SIGABRT) },
 	"SIGQUIT":        func() { _ = syscall.Kill(os.Getpid(), syscall.SIGQUIT) },
 	"SIGSEGV":        func() { _ = syscall.Kill(os.Getpid(), syscall.SIGSEGV) },
