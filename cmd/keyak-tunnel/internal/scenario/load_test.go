@@ -33,6 +33,9 @@ func scaled(n int) int {
 
 // descriptors counts the open ones, or returns 0 where that cannot be done.
 func descriptors() int {
+	if runtime.GOOS == "windows" {
+		return 0 // Wine would show its own, of which each thread has some
+	}
 	entries, _ := os.ReadDir("/dev/fd")
 	return len(entries)
 }
