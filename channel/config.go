@@ -3,6 +3,7 @@ package channel
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"time"
@@ -10,18 +11,26 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/identity"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 
 const defaultHandshakeTimeout = 10 * time.Second
 
-// A Config describes one end of a connection. It needs Peers, PeerList or
-// VerifyPeer, and on a server a Key, or else GetConfig. Many connections may share one; once it is in
-// use it must not change.
+// A Config describes one end of a connection. It needs a way to accept a peer, and on a
+// server a Key or a Certificate, or else GetConfig. Many connections may share one; once it
+// is in use it must not change.
+//
+// A peer is accepted by the first of these that will: Peers, PeerList, Authority, VerifyPeer.
 type Config struct {
-	// Key is this end's identity. A client without one is anonymous: it shows a
-	// new random key on each connection.
+	// Key is this end's identity. A client with neither this nor a Certificate is
+	// anonymous: it shows a new random key on each connection.
 	Key *PrivateKey
+
+	// Certificate vouches for Key, to peers that have an Authority. With one, Key may be nil:
+	// a key is then made, and kept in memory for as long as the Certificate is.
+	Certificate *identity.Certificate
 
 	// OldKeys are further keys that a server answers to, for clients that
 	// accept one of them and no other key. They let a server change its Key
@@ -29,15 +38,26 @@ type Config struct {
 	OldKeys []*PrivateKey
 
 	// Peers are the keys that this end accepts. A client with exactly one, and
-	// no PeerList or VerifyPeer, saves a round trip.
+	// no PeerList, Authority or VerifyPeer, saves a round trip.
 	Peers []PublicKey
 
 	// PeerList holds further keys that this end accepts, and may change while it
 	// is in use. Removing a key ends the connections that the list let in with it.
 	PeerList *PeerList
 
-	// VerifyPeer is asked about a key that is in neither, and accepts it by
-	// returning nil. Its error stays on this side. It is called concurrently,
+	// Authority accepts a peer whose certificate it has issued to one of PeerNames. A
+	// revocation ends the connections that it let in with that certificate.
+	Authority *identity.Authority
+
+	// PeerNames say who may be at the other end: DNS or URI names of a certificate, or
+	// names in PeerList. Without any, Authority accepts nobody and PeerList all of its keys.
+	//
+	// A name matches as a whole. A * stands for one label or one path segment, as in
+	// "*.example.com" or "spiffe://example.com/ns/prod/sa/*", and alone for any name.
+	PeerNames []string
+
+	// VerifyPeer is asked about a key that none of these accepts, and accepts it by
+	// returning nil. It is no further check on the others. Its error stays on this side. It is called concurrently,
 	// and before the handshake is over: the caller may yet turn out to be a
 	// recording, so treat only a finished handshake as proof of presence.
 	VerifyPeer func(PublicKey) error
@@ -62,6 +82,7 @@ type Config struct {
 
 	// Logger gets handshakes at debug level, and a listener's failed ones as
 	// warnings. A listener logs each message at most five times a second.
+	// It is also warned of certificate, root or CRL files that have changed and cannot be used.
 	// Without a Logger nothing is logged.
 	Logger *zap.Logger
 
@@ -92,7 +113,7 @@ type Config struct {
 func AnyPeer(PublicKey) error { return nil }
 
 // Clone returns a copy of c that can be changed, or nil if c is nil. The two share
-// their PeerList.
+// their PeerList, Certificate and Authority.
 func (c *Config) Clone() *Config {
 	if c == nil {
 		return nil
@@ -100,6 +121,7 @@ func (c *Config) Clone() *Config {
 	clone := *c
 	clone.OldKeys = slices.Clone(c.OldKeys)
 	clone.Peers = slices.Clone(c.Peers)
+	clone.PeerNames = slices.Clone(c.PeerNames)
 	clone.PSK = slices.Clone(c.PSK)
 	clone.Instances = slices.Clone(c.Instances)
 	clone.NextProtos = slices.Clone(c.NextProtos)
@@ -112,16 +134,18 @@ func (c *Config) forHandshake(listed *bool) *handshake.Config {
 	cfg := &handshake.Config{
 		Key: c.Key, OldKeys: c.OldKeys, Peers: c.Peers, VerifyPeer: c.VerifyPeer,
 		PSK: c.PSK, Instances: c.Instances, NextProtos: c.NextProtos,
+		Certificate: c.Certificate, Authority: c.Authority, PeerNames: c.PeerNames,
+	}
+	if c.PeerList != nil && c.Authority == nil {
+		cfg.PeerNames = nil // they narrow the list alone
 	}
 	if c.PeerList != nil {
 		cfg.VerifyPeer = func(key PublicKey) error {
-			switch _, *listed = c.PeerList.Name(key); {
-			case *listed:
-				return nil
-			case c.VerifyPeer == nil:
-				return errNotListed
+			_, err := c.PeerList.check(key, c.PeerNames)
+			if *listed = err == nil; errors.Is(err, errNotListed) && c.VerifyPeer != nil {
+				return c.VerifyPeer(key)
 			}
-			return c.VerifyPeer(key)
+			return err
 		}
 	}
 	return cfg
@@ -139,15 +163,26 @@ func (c *Config) check(isClient bool) error {
 	case c.HandshakeTimeout < 0 || c.MaxHandshakes < 0:
 		return errors.New("keyaknet: Config.HandshakeTimeout and MaxHandshakes cannot be negative; use zero for the default")
 	case c.GetConfig == nil && isClient:
-		return c.forHandshake(nil).CheckClient()
+		return cmp.Or(c.checkListNames(), c.forHandshake(nil).CheckClient())
 	case c.GetConfig == nil:
-		return c.forHandshake(nil).CheckServer()
+		return cmp.Or(c.checkListNames(), c.forHandshake(nil).CheckServer())
 	case isClient:
-	case c.Key != nil || c.PeerList != nil || c.VerifyPeer != nil ||
-		len(c.OldKeys)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
+	case c.Key != nil || c.PeerList != nil || c.VerifyPeer != nil || c.Certificate != nil || c.Authority != nil ||
+		len(c.OldKeys)+len(c.PeerNames)+len(c.Peers)+len(c.PSK)+len(c.Instances)+len(c.NextProtos) > 0:
 		return errors.New("keyaknet: beside Config.GetConfig, the fields from Key to NextProtos would be ignored; set them in its result")
 	}
 	return nil // each result is checked by its handshake
+}
+
+// checkListNames checks the PeerNames that package handshake never sees.
+func (c *Config) checkListNames() error {
+	if c.Authority != nil {
+		return nil
+	}
+	if err := pki.CheckPatterns(c.PeerNames); err != nil {
+		return fmt.Errorf("keyaknet: Config.PeerNames: %w", err)
+	}
+	return nil
 }
 
 func (c *Config) logger() *zap.Logger {

@@ -31,7 +31,8 @@ type Conn struct {
 	started       bool            // the handshake has begun
 	state         ConnectionState // once complete, in and out have their sessions
 	inHook        bool            // Config.HandshakeDone is running, and calls wait for it
-	list          *PeerList       // if not nil, it tracks the connection until that ends
+	grounds       grounds         // for accepting the peer
+	unwatch       func()          // if not nil, the connection is cut when they are withdrawn
 	err           error           // what ended the connection: a failure, or Close
 	closed        bool
 	readDeadline  deadline
@@ -97,8 +98,8 @@ func (c *Conn) end(err error) bool {
 	}
 	c.err = err
 	close(c.ended)
-	if c.list != nil {
-		c.list.forget(c.state.Peer, c)
+	if c.unwatch != nil {
+		c.unwatch()
 	}
 	c.notify()
 	return true

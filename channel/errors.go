@@ -14,7 +14,7 @@ import (
 // Test for these with [errors.Is]. The errors that carry them add the
 // particulars, and what to do.
 var (
-	// ErrRefused means that the peer does not accept our key.
+	// ErrRefused means that the peer does not accept our key or certificate.
 	ErrRefused = handshake.ErrRefused
 
 	// ErrKeyMismatch means that the client has the wrong server key, or that
@@ -45,8 +45,8 @@ var (
 	ErrTruncated = handshake.ErrTruncated
 )
 
-// An UntrustedPeerError means that this end does not accept the key that the
-// peer showed. It is returned as a pointer.
+// An UntrustedPeerError means that this end does not accept the key or certificate
+// that the peer showed. It is returned as a pointer.
 type UntrustedPeerError = handshake.UntrustedPeerError
 
 var (

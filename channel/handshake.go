@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
 	"github.com/keyaknet/keyaknet/internal/route"
 )
@@ -88,7 +89,7 @@ func (c *Conn) runHandshake(rw io.ReadWriter, attempt *route.Attempt, log *zap.L
 	}
 	began, limit := time.Now(), c.cfg.handshakeTimeout()
 	timer := time.AfterFunc(limit, func() { c.abortHandshake(handshakeTimeoutError{limit}) })
-	result, list, err := c.exchange(rw, attempt)
+	result, g, err := c.exchange(rw, attempt, log)
 	timer.Stop()
 	if err != nil {
 		log.Debug("handshake failed", zap.Error(err))
@@ -99,7 +100,7 @@ func (c *Conn) runHandshake(rw io.ReadWriter, attempt *route.Attempt, log *zap.L
 		entry.Write(zap.Stringer("peer", result.Peer), zap.String("pattern", result.Pattern),
 			zap.Stringer("instance", result.Instance), zap.String("protocol", result.Protocol))
 	}
-	if c.establish(result, list) && c.cfg.HandshakeDone != nil {
+	if c.establish(result, g) && c.cfg.HandshakeDone != nil {
 		c.cfg.HandshakeDone(c.RemoteAddr(), c.ConnectionState(), time.Since(began))
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -108,12 +109,15 @@ func (c *Conn) runHandshake(rw io.ReadWriter, attempt *route.Attempt, log *zap.L
 	}
 }
 
-// exchange also returns the list that accepted the peer, if one did.
-func (c *Conn) exchange(rw io.ReadWriter, attempt *route.Attempt) (result *handshake.Result, _ *PeerList, err error) {
+// exchange runs the handshake under the config of the moment.
+func (c *Conn) exchange(rw io.ReadWriter, attempt *route.Attempt, log *zap.Logger) (result *handshake.Result, _ grounds, err error) {
 	cfg := c.cfg
 	if cfg.GetConfig != nil {
 		if cfg = cfg.GetConfig(); cfg == nil {
-			return nil, nil, errors.New("keyaknet: Config.GetConfig returned nil")
+			return nil, grounds{}, errors.New("keyaknet: Config.GetConfig returned nil")
+		}
+		if err := cfg.checkListNames(); err != nil {
+			return nil, grounds{}, err
 		}
 	}
 	var listed bool
@@ -122,31 +126,40 @@ func (c *Conn) exchange(rw io.ReadWriter, attempt *route.Attempt) (result *hands
 	} else {
 		result, err = handshake.Server(rw, keys)
 	}
-	if !listed {
-		return result, nil, err
+	if c.cfg.Logger != nil { // else the news is left for a config that has one
+		cfg.logStaleFiles(log)
 	}
-	return result, cfg.PeerList, err
+	if err != nil {
+		return nil, grounds{}, err
+	}
+	return result, cfg.groundsOf(result, listed), nil
 }
 
 // establish puts the result to use and reports true, unless the connection has
-// ended meanwhile, or the peer has been taken off the list that accepted it.
-func (c *Conn) establish(result *handshake.Result, list *PeerList) bool {
+// ended meanwhile, or the grounds for accepting the peer are gone.
+func (c *Conn) establish(result *handshake.Result, g grounds) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.err == nil && list != nil && !list.track(result.Peer, c) {
-		c.end(removed(result.Peer))
-		c.closer.Cut()
+	var name string
+	if c.err == nil {
+		var err error
+		if name, c.unwatch, err = g.watch(result.Peer, c); err != nil {
+			c.end(err)
+			c.closer.Cut()
+		}
 	}
 	if c.err != nil {
 		result.Wipe()
 		return false
 	}
-	c.list, c.inHook = list, c.cfg.HandshakeDone != nil
+	c.grounds, c.inHook = g, c.cfg.HandshakeDone != nil
 	c.in.cipher = recordCipher{Direction: result.Receive}
 	c.out.cipher = recordCipher{Direction: result.Send}
 	c.state = ConnectionState{
 		HandshakeComplete:  true,
 		Peer:               result.Peer,
+		PeerName:           name,
+		certificates:       pki.NewHandle(g.link),
 		Pattern:            result.Pattern,
 		Instance:           result.Instance,
 		NegotiatedProtocol: result.Protocol,

@@ -44,7 +44,7 @@ func TestConnectionState(t *testing.T) {
 		var exported [][]byte
 		for c, peer := range map[*Conn]*PrivateKey{client: serverKey, server: clientKey} {
 			got := c.ConnectionState()
-			if want := (ConnectionState{true, peer.Public(), "IK", keyak.Sea, "y", got.exporter}); got != want {
+			if want := (ConnectionState{true, peer.Public(), "IK", keyak.Sea, "y", "", got.exporter, certificates{}}); got != want {
 				t.Errorf("got %+v, want %+v", got, want)
 			}
 			secret, err := got.ExportKeyingMaterial("label", []byte("context"), 32)

@@ -3,13 +3,11 @@ package channel
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 
-	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 var (
@@ -17,11 +15,21 @@ var (
 	errRemoved   = errors.New("it has been removed from the peer list")
 )
 
-func removed(key PublicKey) error { return &UntrustedPeerError{Key: key, Err: errRemoved} }
+// removed words an error of check, which may be nil, for a key that the list had accepted.
+func removed(key PublicKey, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, errNotListed):
+		err = errRemoved
+	}
+	return &UntrustedPeerError{Key: key, Err: err}
+}
 
 // A PeerList is a set of named keys that can change while a [Config] uses it. When
 // a key leaves the list, the connections that the list let in with it are cut, and
-// their calls return an [*UntrustedPeerError].
+// their calls return an [*UntrustedPeerError]. The same goes for a key that is given a name
+// outside their Config.PeerNames.
 //
 // The zero value is an empty list. Its methods may be called concurrently.
 type PeerList struct {
@@ -30,7 +38,7 @@ type PeerList struct {
 
 	mu    sync.Mutex // guards the rest; taken after a Conn's
 	names map[PublicKey]string
-	conns map[PublicKey]map[*Conn]struct{} // those that have not ended
+	conns map[PublicKey]map[*Conn][]string // those that have not ended, with their PeerNames
 }
 
 // LoadPeerList reads a file with one peer on a line: a public key, and then its
@@ -79,48 +87,79 @@ func (l *PeerList) Name(key PublicKey) (name string, ok bool) {
 // Add puts key in the list, or renames it. It does not write the file.
 func (l *PeerList) Add(key PublicKey, name string) {
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	if l.names == nil {
 		l.names = make(map[PublicKey]string)
 	}
 	l.names[key] = name
+	cuts := l.appendCuts(nil, key)
+	l.mu.Unlock()
+	for _, cut := range cuts {
+		cut()
+	}
 }
 
 // Remove takes key off the list. It does not write the file.
 func (l *PeerList) Remove(key PublicKey) { l.change(func() { delete(l.names, key) }) }
 
-// change calls edit under the lock, and fails the connections of the keys that it
-// has removed.
+// change calls edit under the lock, and fails the connections that the list no longer
+// accepts.
 func (l *PeerList) change(edit func()) {
 	l.mu.Lock()
 	edit()
-	var unlisted []*Conn
-	for key, conns := range l.conns {
-		if _, ok := l.names[key]; !ok {
-			unlisted = slices.AppendSeq(unlisted, maps.Keys(conns))
-		}
+	var cuts []func()
+	for key := range l.conns {
+		cuts = l.appendCuts(cuts, key)
 	}
 	l.mu.Unlock()
-	for _, c := range unlisted {
-		c.fail(removed(c.ConnectionState().Peer))
+	for _, cut := range cuts {
+		cut()
 	}
 }
 
-// track remembers c until forget, and reports true, if key is still in the list.
-func (l *PeerList) track(key PublicKey, c *Conn) bool {
+// appendCuts adds a function for each connection of key that must now fail. l.mu is held, and
+// must be released before they are called.
+func (l *PeerList) appendCuts(cuts []func(), key PublicKey) []func() {
+	for c, patterns := range l.conns[key] {
+		if _, err := l.checkLocked(key, patterns); err != nil {
+			cuts = append(cuts, func() { c.fail(removed(key, err)) })
+		}
+	}
+	return cuts
+}
+
+// check returns the name of key, if the list has it, and under one of patterns if there are any.
+func (l *PeerList) check(key PublicKey, patterns []string) (name string, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if _, ok := l.names[key]; !ok {
-		return false
+	return l.checkLocked(key, patterns)
+}
+
+func (l *PeerList) checkLocked(key PublicKey, patterns []string) (name string, err error) {
+	name, ok := l.names[key]
+	switch {
+	case !ok:
+		return "", errNotListed
+	case len(patterns) > 0 && !pki.Allows(patterns, name):
+		return "", fmt.Errorf("in the peer list, %v", pki.Unwanted(patterns, []string{name})) //nolint:errorlint // it is no certificate's fault
+	}
+	return name, nil
+}
+
+// track is check, and remembers c until forget if that succeeds.
+func (l *PeerList) track(key PublicKey, patterns []string, c *Conn) (name string, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if name, err = l.checkLocked(key, patterns); err != nil {
+		return "", removed(key, err)
 	}
 	if l.conns == nil {
-		l.conns = make(map[PublicKey]map[*Conn]struct{})
+		l.conns = make(map[PublicKey]map[*Conn][]string)
 	}
 	if l.conns[key] == nil {
-		l.conns[key] = make(map[*Conn]struct{})
+		l.conns[key] = make(map[*Conn][]string)
 	}
-	l.conns[key][c] = struct{}{}
-	return true
+	l.conns[key][c] = patterns
+	return name, nil
 }
 
 func (l *PeerList) forget(key PublicKey, c *Conn) {
@@ -129,17 +168,4 @@ func (l *PeerList) forget(key PublicKey, c *Conn) {
 	if delete(l.conns[key], c); len(l.conns[key]) == 0 {
 		delete(l.conns, key)
 	}
-}
-
-// Unlisted is for the other packages of this module. It returns the error that would
-// have cut c, had c not ended first, if its peer has left the list that let it in.
-func (c *Conn) Unlisted(rawsock.Outermost) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.list != nil {
-		if _, listed := c.list.Name(c.state.Peer); !listed {
-			return removed(c.state.Peer)
-		}
-	}
-	return nil
 }

@@ -28,7 +28,7 @@ func fixedDirection(sender byte) handshake.Direction {
 // now reads r.
 func receiver(r io.Reader) *Conn {
 	c := Server(readOnly{Reader: r}, new(Config))
-	c.establish(&handshake.Result{Send: fixedDirection('S'), Receive: fixedDirection('C'), Exporter: new(handshake.Exporter)}, nil)
+	c.establish(&handshake.Result{Send: fixedDirection('S'), Receive: fixedDirection('C'), Exporter: new(handshake.Exporter)}, grounds{})
 	return c
 }
 

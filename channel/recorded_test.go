@@ -23,7 +23,7 @@ func TestRecordedConversations(t *testing.T) {
 			for self, peer := range map[byte]byte{'C': 'S', 'S': 'C'} {
 				transport, wire := testnet.Pipe(testnet.Link{})
 				c := newConn(transport, new(Config), self == 'C')
-				c.establish(&handshake.Result{Send: direction(in, want.SUV, self), Receive: direction(in, want.SUV, peer), Exporter: new(handshake.Exporter)}, nil)
+				c.establish(&handshake.Result{Send: direction(in, want.SUV, self), Receive: direction(in, want.SUV, peer), Exporter: new(handshake.Exporter)}, grounds{})
 				must(wire.Write(slices.Concat(ends[peer].Records...)))
 				wantData(t, c, slices.Concat(ends[peer].Messages...), nil)
 				for _, message := range ends[self].Messages {

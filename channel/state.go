@@ -1,9 +1,12 @@
 package channel
 
 import (
+	"crypto/x509"
 	"net"
+	"slices"
 
 	"github.com/keyaknet/keyaknet/handshake"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 
@@ -16,7 +19,26 @@ type ConnectionState struct {
 	Instance           keyak.Instance // what protects the records
 	NegotiatedProtocol string         // from NextProtos; may be empty
 
+	// PeerName is the name of the peer's certificate that matched Config.PeerNames, or the
+	// name that Config.PeerList had for its key. It is empty if neither accepted the peer.
+	// Of several that match, it is that of the earliest pattern, and the first in byte order.
+	PeerName string
+
 	exporter *handshake.Exporter
+	certificates
+}
+
+// certificates gives the embedded field a name that is not exported.
+type certificates = pki.Handle
+
+// PeerCertificates returns the chain for which the peer was accepted, the leaf first and
+// without the root. It is nil if the peer was accepted for its key. Connections share the
+// certificates, so they must not be changed.
+func (s ConnectionState) PeerCertificates() []*x509.Certificate {
+	if peer := pki.Of(s).Peer; peer != nil {
+		return slices.Clone(peer.Chain)
+	}
+	return nil
 }
 
 // ConnectionState returns at once, even during a handshake.

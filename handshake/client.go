@@ -20,15 +20,13 @@ func Client(rw io.ReadWriter, cfg *Config) (*Result, error) {
 //	    <- message 2, confirmation      <- message 2
 //	    -> confirmation                 -> message 3, confirmation
 //	                                    <- confirmation
-func (r *run) client() (err error) {
+func (r *run) client() error {
 	if err := r.cfg.CheckClient(); err != nil {
 		return err
 	}
-	key := r.cfg.Key
-	if key == nil {
-		if key, err = GenerateKey(); err != nil {
-			return err
-		}
+	key, err := r.cfg.ownKey()
+	if err != nil {
+		return err
 	}
 	p := clientPattern(r.cfg)
 	r.result.Pattern = p.String()
@@ -52,9 +50,17 @@ func (r *run) client() (err error) {
 func (r *run) sendOffer(p pattern) (payload, kemKey, error) {
 	kem, offer := r.random.kemKey(), makeOffer(r.cfg)
 	offer.kem = kem.public
+	if p.isIK() { // there is no later message
+		if err := r.show(&offer); err != nil {
+			return payload{}, kemKey{}, err
+		}
+	}
 	message, err := r.noise.write(offer)
 	if err != nil {
 		return payload{}, kemKey{}, fmt.Errorf("keyaknet: the server's key is unusable: %w", err)
+	}
+	if len(message) > maxFrameBody {
+		return payload{}, kemKey{}, fmt.Errorf("keyaknet: with the certificate's chain and NextProtos, the first message has %d bytes; the limit is %d", len(message), maxFrameBody)
 	}
 	r.preamble = preamble(p)
 	return offer, kem, r.writeFlight(message)
@@ -76,10 +82,10 @@ func (r *run) readChoice(p pattern, offer payload, kem kemKey) (kemSecret, confi
 	if err != nil {
 		return nil, nil, r.reject(err, suspect)
 	}
-	r.result.Peer = r.noise.peer()
-	if err := r.cfg.verify(r.result.Peer); err != nil {
+	r.request = choice.request
+	if err := r.verifyPeer(choice.delegation); err != nil {
 		if choice.mismatch == 0 { // else the server has stopped listening
-			_ = r.abort(alertServerUntrusted)
+			_ = r.abort(alertServerUntrusted, alertDetail(reasonOf(err))...)
 		}
 		return nil, nil, err
 	}
@@ -109,7 +115,13 @@ func (r *run) finishClientIK(kemSecret, confirmation []byte) error {
 }
 
 func (r *run) finishClientXX(kemSecret []byte) error {
-	message, err := r.noise.write(payload{})
+	var last payload
+	if len(r.request) > 0 {
+		if err := r.show(&last); err != nil {
+			return err
+		}
+	}
+	message, err := r.noise.write(last)
 	if err != nil {
 		return r.abort(alertMalformed)
 	}
@@ -130,14 +142,20 @@ func (r *run) finishClientXX(kemSecret []byte) error {
 	return r.takeVerdict(confirmation)
 }
 
-// takeVerdict tells the server's start tag from its refusal.
+// takeVerdict tells the server's start tag from its refusals.
 func (r *run) takeVerdict(confirmation []byte) error {
-	switch {
-	case subtle.ConstantTimeCompare(confirmation, r.secrets.refusal[:]) == 0:
-		return r.secrets.startReceiving(r.result, client, confirmation)
-	case r.cfg.Key == nil:
-		return because(ErrRefused, "the server does not accept anonymous clients; set Config.Key")
+	if subtle.ConstantTimeCompare(confirmation, r.secrets.refusal[:]) == 1 {
+		if r.cfg.Key == nil && r.cfg.Certificate == nil {
+			return because(ErrRefused, "the server does not accept anonymous clients; set Config.Key or Config.Certificate")
+		}
+		return &route.Refusal{Err: r.refusedKey(), Key: r.result.Peer}
 	}
-	err := fmt.Errorf("%w: the server does not accept our key %s; add it to the server's peers", ErrRefused, r.cfg.Key.Public())
-	return &route.Refusal{Err: err, Key: r.result.Peer}
+	err := r.secrets.startReceiving(r.result, client, confirmation)
+	if err == nil || r.shown == nil {
+		return err
+	}
+	if reason := r.secrets.reasonIn(confirmation); reason != 0 {
+		return &route.Refusal{Err: because(ErrRefused, r.shown.Explain(reason, parseClock(r.request))), Key: r.result.Peer}
+	}
+	return err
 }

@@ -6,6 +6,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/keyaknet/keyaknet/identity"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/keyak"
 )
 
@@ -19,12 +21,18 @@ type Config struct {
 	PSK        []byte                // empty, or 32 bytes
 	Instances  []keyak.Instance      // best first; empty means keyak.Fastest
 	NextProtos []string              // application protocols, best first
+
+	Certificate *identity.Certificate // with one, Key may be nil
+	Authority   *identity.Authority   // judges the peer's certificate
+	PeerNames   []string              // the names that it may have
+
+	ask
 }
 
 // CheckServer reports why c cannot be used by a server, if it cannot.
 func (c *Config) CheckServer() error {
-	if c.Key == nil {
-		return errors.New("keyaknet: a server needs Config.Key; make one with GenerateKey")
+	if c.Key == nil && c.Certificate == nil {
+		return errors.New("keyaknet: a server needs Config.Key or Config.Certificate; make a key with GenerateKey")
 	}
 	return c.CheckClient()
 }
@@ -33,8 +41,14 @@ func (c *Config) CheckServer() error {
 func (c *Config) CheckClient() error {
 	unset := func(k *PrivateKey) bool { return k == nil || k.key == nil }
 	switch {
-	case len(c.Peers) == 0 && c.VerifyPeer == nil:
-		return errors.New("keyaknet: the config accepts nobody; set Peers or VerifyPeer (channel.AnyPeer accepts everybody)")
+	case c.Authority == nil && len(c.PeerNames) > 0:
+		return errors.New("keyaknet: Config.PeerNames would be ignored; set the Authority or PeerList that vouches for them")
+	case len(c.Peers) == 0 && c.VerifyPeer == nil && c.Authority == nil:
+		return errors.New("keyaknet: the config accepts nobody; set Peers, or Authority and PeerNames, or VerifyPeer (channel.AnyPeer accepts everybody)")
+	case len(c.Peers) == 0 && c.VerifyPeer == nil && len(c.PeerNames) == 0:
+		return errors.New(`keyaknet: the config accepts nobody; beside Authority, set PeerNames ("*" accepts every name)`)
+	case c.Certificate != nil && c.certificate().IsZero(), c.Authority != nil && c.authority().IsZero():
+		return errors.New("keyaknet: the config holds an empty Certificate or Authority; get one from a function of package identity")
 	case slices.Contains(c.Peers, PublicKey{}):
 		return errors.New("keyaknet: Config.Peers holds the zero key; fill it from ParsePublicKey or PrivateKey.Public")
 	case c.Key != nil && unset(c.Key), slices.ContainsFunc(c.OldKeys, unset):
@@ -52,6 +66,9 @@ func (c *Config) CheckClient() error {
 			return fmt.Errorf("keyaknet: Config.Instances holds %v twice", in)
 		}
 	}
+	if err := pki.CheckPatterns(c.PeerNames); err != nil {
+		return fmt.Errorf("keyaknet: Config.PeerNames: %w", err)
+	}
 	for _, name := range c.NextProtos {
 		if len(name) == 0 || len(name) > maxProtocolName {
 			return fmt.Errorf("keyaknet: a name in Config.NextProtos has %d bytes; it must have 1 to %d", len(name), maxProtocolName)
@@ -67,11 +84,30 @@ func (c *Config) instances() []keyak.Instance {
 	return keyak.Fastest()
 }
 
-// verify returns an *UntrustedPeerError unless peer is accepted.
-func (c *Config) verify(peer PublicKey) error {
-	if slices.Contains(c.Peers, peer) {
-		return nil
+// ownKey returns Key, or else the certificate's, or else a new one.
+func (c *Config) ownKey() (*PrivateKey, error) {
+	switch {
+	case c.Key != nil:
+		return c.Key, nil
+	case c.Certificate != nil:
+		return pki.KeyOf(c.certificate(), GenerateKey)
 	}
+	return GenerateKey()
+}
+
+// serverKey returns the one key that a client's server can have, or nil.
+func (c *Config) serverKey() []byte {
+	if key := pki.AskedFor(c); key != nil {
+		return key[:]
+	}
+	if len(c.Peers) == 1 && c.VerifyPeer == nil && c.Authority == nil {
+		return c.Peers[0][:]
+	}
+	return nil
+}
+
+// askVerifyPeer returns an *UntrustedPeerError unless VerifyPeer accepts peer.
+func (c *Config) askVerifyPeer(peer PublicKey) error {
 	if c.VerifyPeer == nil {
 		return &UntrustedPeerError{Key: peer}
 	}

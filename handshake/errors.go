@@ -9,7 +9,7 @@ import (
 // A failed handshake matches one of these with [errors.Is], or is an
 // [*UntrustedPeerError], a fault in the config, or the transport's own error.
 var (
-	// ErrRefused means that the peer does not accept our key.
+	// ErrRefused means that the peer does not accept our key or certificate.
 	ErrRefused = errors.New("keyaknet: refused by the peer")
 
 	// ErrKeyMismatch means that the ends disagree about the server's key or
@@ -41,13 +41,17 @@ var (
 	ErrTruncated = fmt.Errorf("keyaknet: connection cut: %w", io.ErrUnexpectedEOF)
 )
 
-// An UntrustedPeerError means that this end does not accept the peer's key.
+// An UntrustedPeerError means that this end does not accept the peer's key or
+// certificate.
 type UntrustedPeerError struct {
 	Key PublicKey // the key that the peer showed
-	Err error     // what VerifyPeer returned, if it was asked
+	Err error     // what is wrong with its certificate, or what VerifyPeer returned; may be nil
 }
 
 func (e *UntrustedPeerError) Error() string {
+	if reasonOf(e) != 0 {
+		return fmt.Sprintf("keyaknet: the peer's certificate is not trusted: %v", e.Err)
+	}
 	if e.Err != nil {
 		return fmt.Sprintf("keyaknet: the peer's key %s is not trusted: %v", e.Key, e.Err)
 	}

@@ -38,7 +38,7 @@ func (m mismatch) err(cfg *Config) error {
 
 // makeOffer returns the client's side of the negotiation.
 func makeOffer(cfg *Config) payload {
-	offer := payload{protocols: cfg.NextProtos}
+	offer := payload{protocols: cfg.NextProtos, request: cfg.request()}
 	for _, in := range cfg.instances() {
 		offer.instances = append(offer.instances, instanceID(in))
 	}

@@ -29,7 +29,7 @@ func (p pattern) String() string {
 // clientPattern picks IK when only one server key can be right.
 func clientPattern(cfg *Config) pattern {
 	p := patternXX
-	if len(cfg.Peers) == 1 && cfg.VerifyPeer == nil {
+	if cfg.serverKey() != nil {
 		p = patternIK
 	}
 	if len(cfg.PSK) > 0 {
@@ -40,26 +40,27 @@ func clientPattern(cfg *Config) pattern {
 
 // An exchange is one run of a Noise pattern. It is useless after any error.
 type exchange struct {
-	curve curve
-	state *noise.HandshakeState
-	split [2]*noise.CipherState // client to server, then the reverse; set by the last message
+	curve  curve
+	public PublicKey // our own
+	state  *noise.HandshakeState
+	split  [2]*noise.CipherState // client to server, then the reverse; set by the last message
 }
 
 func newExchange(p pattern, self role, key *PrivateKey, cfg *Config, random entropy) (*exchange, error) {
 	scalar := key.key.Bytes()
 	defer clear(scalar)
-	x := &exchange{curve: curve{static: x25519.Key(scalar), random: random}}
+	x := &exchange{curve: curve{static: x25519.Key(scalar), random: random}, public: key.Public()}
 	config := noise.Config{
 		CipherSuite:   noise.NewCipherSuite(&x.curve, noise.CipherChaChaPoly, noise.HashSHA256),
 		Pattern:       noise.HandshakeXX,
 		Initiator:     self == client,
 		Prologue:      preamble(p),
-		StaticKeypair: noise.DHKey{Private: x.curve.static[:], Public: key.key.PublicKey().Bytes()},
+		StaticKeypair: noise.DHKey{Private: x.curve.static[:], Public: x.public[:]},
 	}
 	if p.isIK() {
 		config.Pattern = noise.HandshakeIK
 		if self == client {
-			config.PeerStatic = cfg.Peers[0][:]
+			config.PeerStatic = cfg.serverKey()
 		}
 	}
 	// The placement alone would turn PSK mode on, with an empty key.

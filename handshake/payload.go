@@ -13,6 +13,8 @@ const (
 	fieldInstances
 	fieldProtocols
 	fieldMismatch
+	fieldRequest
+	fieldDelegation
 )
 
 const (
@@ -23,12 +25,16 @@ const (
 var errPayload = errors.New("malformed payload")
 
 // A payload is what a Noise message carries: the client's offer in message 1,
-// the server's choice in message 2, and nothing so far in message 3.
+// the server's choice in message 2, and at most a delegation in message 3.
 type payload struct {
 	kem       []byte // encapsulation key, or ciphertext
 	instances []byte // identifiers, best first
 	protocols []string
 	mismatch  mismatch // why the server could not choose
+
+	// An end without certificates never looks into these, so any bytes are well formed.
+	request    []byte // a client's flags, or a server's clock
+	delegation []byte
 }
 
 func (p *payload) marshal() []byte {
@@ -50,6 +56,8 @@ func (p *payload) marshal() []byte {
 	if p.mismatch != 0 {
 		add(fieldMismatch, []byte{byte(p.mismatch)})
 	}
+	add(fieldRequest, p.request)
+	add(fieldDelegation, p.delegation)
 	return out.BytesOrPanic()
 }
 
@@ -72,6 +80,10 @@ func parsePayload(in cryptobyte.String) (payload, error) {
 			p.protocols, ok = parseProtocols(value)
 		case fieldMismatch:
 			ok = value.ReadUint8((*uint8)(&p.mismatch)) && p.mismatch != 0 && value.Empty()
+		case fieldRequest:
+			p.request = value
+		case fieldDelegation:
+			p.delegation = value
 		}
 		if !ok {
 			return payload{}, errPayload

@@ -20,6 +20,8 @@ type Result struct {
 
 	Send, Receive Direction
 	Exporter      *Exporter
+
+	certificates
 }
 
 // A Direction is the session that protects what one end sends. It forgets after

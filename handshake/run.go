@@ -3,6 +3,8 @@ package handshake
 import (
 	"errors"
 	"io"
+
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 // A run is the state of one handshake, at either end.
@@ -13,6 +15,10 @@ type run struct {
 	noise   *exchange
 	secrets secrets
 	result  *Result
+
+	link    pki.Link   // what the peer's certificate has shown
+	shown   *pki.Shown // nil unless we have sent a delegation
+	request []byte     // the peer's field of that name
 }
 
 // perform plays one role, and wipes the secrets that are not in the result.
@@ -28,8 +34,10 @@ func perform(rw io.ReadWriter, self role, cfg *Config, random entropy) (*Result,
 	}
 	if err := steps(); err != nil {
 		r.result.Wipe()
-		return nil, err
+		return nil, r.explainAlert(err)
 	}
+	r.link.OwnEnd = r.shown.End()
+	r.result.certificates = pki.NewHandle(r.link)
 	r.result.Exporter = &Exporter{secret: r.secrets.exporter}
 	return r.result, nil
 }

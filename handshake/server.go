@@ -27,6 +27,9 @@ func (r *run) server() error {
 		return r.abort(alertMalformed)
 	}
 	choice := choose(r.cfg, offer)
+	if err := r.answerRequest(offer, &choice); err != nil {
+		return err
+	}
 	var kemSecret []byte
 	if choice.mismatch == 0 {
 		kemSecret, choice.kem = r.random.encapsulate(kem)
@@ -44,7 +47,7 @@ func (r *run) server() error {
 	}
 	r.result.adopt(choice)
 	if p.isIK() {
-		return r.finishServerIK(message, kemSecret)
+		return r.finishServerIK(offer, message, kemSecret)
 	}
 	return r.finishServerXX(p, message, kemSecret)
 }
@@ -66,8 +69,12 @@ func (r *run) readOffer() (p pattern, offer payload, err error) {
 		return 0, payload{}, r.abort(alertPSKUnexpected)
 	}
 
+	current, err := r.cfg.ownKey()
+	if err != nil {
+		return 0, payload{}, err
+	}
 	// An IK message does not say which of our keys it is for, so try each.
-	keys, suspect := []*PrivateKey{r.cfg.Key}, alertMalformed
+	keys, suspect := []*PrivateKey{current}, alertMalformed
 	if p.isIK() {
 		keys, suspect = append(keys, r.cfg.OldKeys...), alertWrongServerKey
 	}
@@ -86,11 +93,11 @@ func (r *run) readOffer() (p pattern, offer payload, err error) {
 	return 0, payload{}, r.reject(err, suspect)
 }
 
-func (r *run) finishServerIK(message2, kemSecret []byte) error {
+func (r *run) finishServerIK(offer payload, message2, kemSecret []byte) error {
 	if err := r.secrets.derive(r.noise, kemSecret); err != nil {
 		return err
 	}
-	if err := r.judge(message2); err != nil {
+	if err := r.judge(offer, message2); err != nil {
 		return err
 	}
 	// Message 1 may have been a replay. This tag depends on our fresh keys.
@@ -110,7 +117,8 @@ func (r *run) finishServerXX(p pattern, message2, kemSecret []byte) error {
 		return err
 	}
 	message3, confirmation := cutConfirmation(flight)
-	if _, err := r.noise.read(message3); err != nil {
+	last, err := r.noise.read(message3)
+	if err != nil {
 		return r.reject(err, suspectPSK(p))
 	}
 	if err := r.secrets.derive(r.noise, kemSecret); err != nil {
@@ -119,15 +127,14 @@ func (r *run) finishServerXX(p pattern, message2, kemSecret []byte) error {
 	if err := r.secrets.startReceiving(r.result, server, confirmation); err != nil {
 		return err
 	}
-	return r.judge(nil)
+	return r.judge(last, nil)
 }
 
-// judge decides about the client's key, and sends a flight of prefix and the
-// verdict: our start tag, or the refusal. An onlooker cannot tell them apart.
-func (r *run) judge(prefix []byte) error {
-	r.result.Peer = r.noise.peer()
-	if err := r.cfg.verify(r.result.Peer); err != nil {
-		_ = r.writeFlight(append(prefix, r.secrets.refusal[:]...)) // the key is the news, heard or not
+// judge decides about the client, whose key came with p, and sends a flight of prefix and
+// the verdict: our start tag, or a refusal. An onlooker cannot tell them apart.
+func (r *run) judge(p payload, prefix []byte) error {
+	if err := r.verifyPeer(p.delegation); err != nil {
+		_ = r.writeFlight(append(prefix, r.secrets.refusalFor(reasonOf(err))...)) // the key is the news, heard or not
 		return err
 	}
 	tag, err := r.secrets.startSending(r.result, server)

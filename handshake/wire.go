@@ -34,6 +34,8 @@ type wire struct {
 	self     role
 	preamble []byte // goes out with the next frame
 	heard    bool   // a frame has arrived
+
+	alertBody []byte // of the one that a server has received
 }
 
 func preamble(p pattern) []byte {
@@ -87,10 +89,16 @@ func (w *wire) readFlight() ([]byte, error) {
 		return body, nil
 	}
 	a := alert(body[0])
-	if w.self == client && a == alertServerUntrusted {
+	if w.self == server {
+		w.alertBody = body
+	} else if a == alertServerUntrusted {
 		a = alertMalformed // a client reports ErrRefused only on proof
 	}
-	return nil, fmt.Errorf("%w (reported by the peer, unauthenticated)", a.err())
+	return nil, unauthenticated(a.err())
+}
+
+func unauthenticated(err error) error {
+	return fmt.Errorf("%w (reported by the peer, unauthenticated)", err)
 }
 
 func (w *wire) writeFlight(body []byte) error {
@@ -99,8 +107,8 @@ func (w *wire) writeFlight(body []byte) error {
 
 // abort sends a and returns its error, which matters more than whether the
 // peer is still there to hear it.
-func (w *wire) abort(a alert) error {
-	_ = w.writeFrame(frameAlert, []byte{byte(a)})
+func (w *wire) abort(a alert, detail ...byte) error {
+	_ = w.writeFrame(frameAlert, append([]byte{byte(a)}, detail...))
 	return a.err()
 }
 

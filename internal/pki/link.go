@@ -77,11 +77,11 @@ func NewHandle(l Link) Handle {
 	return Handle{&link}
 }
 
-func (h Handle) certificates() *Link { return h.link }
+func (h Handle) held() *Link { return h.link }
 
 // Of returns the Link of a handshake.Result or a channel.ConnectionState.
-func Of[T interface{ certificates() *Link }](state T) Link {
-	if l := state.certificates(); l != nil {
+func Of[T interface{ held() *Link }](state T) Link {
+	if l := state.held(); l != nil {
 		return *l
 	}
 	return Link{}

@@ -34,8 +34,17 @@ func Names(cert *x509.Certificate) (names []string) {
 	return slices.Compact(names)
 }
 
-// CheckPattern reports why pattern would not match what its author meant.
-func CheckPattern(pattern string) error {
+// CheckPatterns reports why one of patterns would not match what its author meant.
+func CheckPatterns(patterns []string) error {
+	for _, pattern := range patterns {
+		if err := checkPattern(pattern); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkPattern(pattern string) error {
 	if pattern == "" {
 		return errors.New(`a name is empty; to accept every name, write "*"`)
 	}

@@ -37,6 +37,7 @@ var layers = [][]string{
 	{"resume"},
 	{"channel"},
 	{"handshake"},
+	{"identity"},
 	{"keyak", "sponge"},
 	{"permutation"},
 	{"internal"},
