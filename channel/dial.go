@@ -3,6 +3,8 @@ package channel
 import (
 	"context"
 	"net"
+	"net/netip"
+	"strings"
 
 	"github.com/keyaknet/keyaknet/internal/route"
 )
@@ -61,9 +63,7 @@ func (d *Dialer) dial(ctx context.Context, network, addr string) (*Conn, error) 
 		ctx, cancel = context.WithDeadline(ctx, netDialer.Deadline)
 		defer cancel()
 	}
-	transport, err := route.FromContext(ctx).Dial(addr, func(addr string) (net.Conn, error) {
-		return netDialer.DialContext(ctx, network, addr)
-	})
+	transport, err := route.Dial(ctx, networkOf(netDialer, network), addr)
 	if err != nil {
 		return nil, err
 	}
@@ -73,4 +73,14 @@ func (d *Dialer) dial(ctx context.Context, network, addr string) (*Conn, error) 
 		return nil, err
 	}
 	return conn, nil
+}
+
+func networkOf(d *net.Dialer, network string) route.Network {
+	n := route.Network{Dial: func(ctx context.Context, addr string) (net.Conn, error) { return d.DialContext(ctx, network, addr) }}
+	if family, isTCP := strings.CutPrefix(network, "tcp"); isTCP {
+		n.Resolve = func(ctx context.Context, name string) ([]netip.Addr, error) {
+			return d.Resolver.LookupNetIP(ctx, "ip"+family, name)
+		}
+	}
+	return n
 }

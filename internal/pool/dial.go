@@ -142,6 +142,7 @@ func (p *Pool[S]) start(n int, beside S) {
 }
 
 func (p *Pool[S]) dial(ctx context.Context, beside S) error {
+	ctx, _ = route.Begin(ctx, route.Route{}, route.Keys{}) // so that a name's dead address holds up nothing
 	s, err := p.cfg.Dial(ctx, beside)
 	if err != nil {
 		return err

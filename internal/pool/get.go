@@ -24,6 +24,9 @@ type Patience struct {
 	// Hopeless, unless it is nil, says whether a failure ends the wait. It is asked about
 	// the latest one, until the pause after that is over.
 	Hopeless func(Failure) bool
+
+	// Waiting, unless it is nil, is called before the wait begins. It must not wait itself.
+	Waiting func()
 }
 
 // A Timeout is from a Get whose caller has stopped waiting.
@@ -67,6 +70,10 @@ func (p *Pool[S]) Get(ctx context.Context, patience Patience) (Lease[S], error) 
 			return Lease[S]{}, f.Err
 		case expired == nil && patience.Limit > 0:
 			expired = time.After(patience.Limit)
+		}
+		if patience.Waiting != nil {
+			patience.Waiting()
+			patience.Waiting = nil
 		}
 		if !p.await(ctx, expired) {
 			return Lease[S]{}, &Timeout{Problem: p.problem()}

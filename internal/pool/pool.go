@@ -166,10 +166,11 @@ func (p *Pool[S]) add(s S) {
 	var reported error
 	m.resumable.Watch(func() {
 		p.Review()
-		if status := m.resumable.Status(); status.Problem != nil && status.Problem != reported && p.cfg.StillAway != nil { //nolint:errorlint // one attempt's error is told once
-			reported = status.Problem
+		status := m.resumable.Status()
+		if status.Problem != nil && status.Problem != reported && p.cfg.StillAway != nil { //nolint:errorlint // one attempt's error is told once
 			p.cfg.StillAway(s, status)
 		}
+		reported = status.Problem
 	})
 }
 

@@ -10,6 +10,15 @@ var ErrNoServer = errors.New("the answer is not the server's")
 // NoServer returns an error that reads as err does, and also matches ErrNoServer.
 func NoServer(err error) error { return noServer{err} }
 
+// FromProxy is for the error of an HTTP proxy's answer. Only the three statuses of a gateway
+// say that the proxy has been to the server's place, and found nobody.
+func FromProxy(status int, err error) error {
+	if 502 <= status && status <= 504 {
+		return err
+	}
+	return NoServer(err)
+}
+
 type noServer struct{ error }
 
 func (e noServer) Unwrap() []error { return []error{e.error, ErrNoServer} }

@@ -56,24 +56,6 @@ func FromContext(ctx context.Context) *Attempt {
 	return a
 }
 
-// Dial connects to host with dial. If the route knows an address for that host, it
-// dials the address, and so needs no resolver.
-func (a *Attempt) Dial(host string, dial func(address string) (net.Conn, error)) (net.Conn, error) {
-	if a == nil {
-		return dial(host)
-	}
-	target, addr := host, ""
-	if host == a.route.Host && a.route.Addr != "" {
-		target, addr = a.route.Addr, a.route.Addr
-	}
-	conn, err := dial(target)
-	if err == nil {
-		addr = conn.RemoteAddr().String()
-	}
-	a.Note(func(r *Route) { r.Host, r.Addr = host, addr })
-	return conn, err
-}
-
 // Note lets a dialer correct or add to the route that the attempt is taking.
 func (a *Attempt) Note(edit func(*Route)) {
 	if a != nil {

@@ -38,6 +38,7 @@ func Start(cfg *config.Client, network socket.Network, reporter *report.Reporter
 	visitors := &visitors{ledger: ledger, awaitLink: links.await, network: network, life: life, reporter: reporter}
 	forwards := &forwardSet{visitors: visitors, opener: opener, network: network, life: life, log: reporter.Log}
 	incoming := &incoming{ledger: ledger, reverse: forwards.reverse, network: network, life: life, reporter: reporter}
+	links.admit = incoming.admit
 	c := &Client{
 		started: cfg, life: life, reporter: reporter, ledger: ledger, links: links, forwards: forwards,
 		reverser: &reverser{awaitLink: links.await, serving: life.Serving, log: reporter.Log},
@@ -50,7 +51,7 @@ func Start(cfg *config.Client, network socket.Network, reporter *report.Reporter
 		c.Shutdown()
 		return nil, err
 	}
-	links.start(incoming.admit)
+	links.wake()
 	return c, nil
 }
 

@@ -19,6 +19,8 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/route"
+	"github.com/keyaknet/keyaknet/internal/timing"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -62,9 +64,10 @@ func newDialler(config func() *config.Client, network socket.Network, reporter *
 // fixed stands for settings that no reload changes.
 func fixed(cfg *config.Client) func() *config.Client { return func() *config.Client { return cfg } }
 
-// dialAny returns a link to the first of the servers that gives one.
-func (d dialler) dialAny(ctx context.Context, greet bool) (*clientLink, *LinkError) {
-	l, errs := socket.Race(ctx, d.config().Servers, serverStagger,
+// dialAny returns a link to the first of the servers that gives one. Its error is a
+// [*LinkError].
+func (d dialler) dialAny(ctx context.Context, greet bool) (*clientLink, error) {
+	l, errs := timing.Race(ctx, d.config().Servers, serverStagger,
 		func(ctx context.Context, server endpoint.LinkAddr) (*clientLink, error) {
 			return d.dialServer(ctx, server, greet)
 		}, (*clientLink).discard)
@@ -85,23 +88,21 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	defer cancel()
 	l := &clientLink{server: server}
 	l.listed.Store(cfg)
-	conn, err := d.connect(limited, cfg, server, newLinkConfig(cfg))
+	first, attempt := route.Begin(limited, route.Route{Server: routeName(server)}, route.Keys{})
+	conn, err := d.connect(first, cfg, server, channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)})
 	switch {
 	case err != nil:
 	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
-		l.link, err = d.startResumable(limited, cfg, l, conn)
+		l.link, err = d.startResumable(limited, cfg, l, conn, attempt.Taken())
 	default:
 		l.link, err = link.Start(mux.Client, conn, &cfg.Common, d.log)
 	}
 	if err == nil && greet {
 		err = d.greet(limited, l)
 	}
-	netErr, isNet := errors.AsType[net.Error](err)
-	switch {
+	switch err = explainTimeout(err, cfg); {
 	case err == nil:
 		return l, nil
-	case isNet && netErr.Timeout():
-		err = fmt.Errorf("no answer within %v: %w", cfg.ConnectTimeout, err)
 	case errors.Is(err, channel.ErrNotKeyaknet) && !server.IsWebSocket():
 		err = fmt.Errorf("%w; a server that listens on a ws:// or wss:// URL needs that whole URL here", err)
 	case errors.Is(err, channel.ErrRefused):
@@ -110,9 +111,11 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	return nil, fmt.Errorf("%v: %w", server, err)
 }
 
-// newLinkConfig returns the keys and protocols with which a new link is made.
-func newLinkConfig(cfg *config.Client) channel.Config {
-	return channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)}
+func explainTimeout(err error, cfg *config.Client) error {
+	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+		return fmt.Errorf("no answer within %v: %w", cfg.ConnectTimeout, err)
+	}
+	return err
 }
 
 // connect makes a secure connection, with the keys and protocols in secure.

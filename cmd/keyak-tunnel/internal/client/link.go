@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"net"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -16,8 +17,9 @@ import (
 )
 
 // A linkSource gives a forward the link for a request. If limit is not zero, it waits
-// for only that long while there is no link, not even one that is away.
-type linkSource func(ctx context.Context, limit time.Duration) (*clientLink, error)
+// for only that long while there is no link, not even one that is away. Before it
+// waits at all, it calls waiting, unless that is nil.
+type linkSource func(ctx context.Context, limit time.Duration, waiting func()) (*clientLink, error)
 
 // A clientLink is the client's end of a link. The forwards use only link, retired,
 // assign and toBlame.
@@ -25,28 +27,29 @@ type clientLink struct {
 	link    *link.Link
 	server  endpoint.LinkAddr
 	version string // the server's, if it was asked
-	absence absence
+
+	lastAbsence lastLine // for failureLog
 
 	// listed is the latest config that names server. Later ones' headers are not meant for it.
 	listed atomic.Pointer[config.Client]
 
-	// A keeper sets these when it adopts the link. -W and ping do without them.
+	// A keeper sets these when it runs the link. -W and ping do without them.
 	ctx     context.Context // its end cuts the link
 	cut     context.CancelCauseFunc
 	retired context.Context // ends when the link takes nothing new
 	retire  context.CancelFunc
 }
 
-// active reports whether the link takes new connections, now or when it is back.
-func (l *clientLink) active() bool {
-	return l.retired.Err() == nil && l.link.Session.Err() == nil && !l.link.Draining()
+// NetConn and the next three make the link a [pool.Session].
+func (l *clientLink) NetConn() net.Conn { return l.link.Conn }
+
+func (l *clientLink) Load() (streams int, full bool) { return l.link.NumConnections(), false }
+
+func (l *clientLink) Leaving() bool {
+	return l.retired.Err() != nil || l.ctx.Err() != nil || l.link.Session.Err() != nil || l.link.Draining()
 }
 
-func (l *clientLink) away() bool { return l.link.Away() }
-
-func (l *clientLink) usable() bool { return l.active() && !l.away() }
-
-func (l *clientLink) candidate() (_ *link.Link, usable bool) { return l.link, l.usable() }
+func (l *clientLink) Retire() { l.retire() }
 
 // assign notes that l carries the connection or flow of record.
 func (l *clientLink) assign(record *report.Connection) {
@@ -60,7 +63,7 @@ func (l *clientLink) toBlame(err error) bool {
 	switch {
 	case refused && refusal.Status != wire.GoingAway:
 		return false
-	case !l.active():
+	case l.Leaving():
 		return true
 	case refused || errors.Is(err, mux.ErrGoingAway):
 		l.retire()

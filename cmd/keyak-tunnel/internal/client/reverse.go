@@ -25,7 +25,7 @@ type reverser struct {
 func (r *reverser) maintain(f *forward) {
 	var previous endpoint.Addr
 	for f.ctx.Err() == nil && r.serving.Err() == nil {
-		l, err := r.awaitLink(f.ctx, 0)
+		l, err := r.awaitLink(f.ctx, 0, nil)
 		if err != nil {
 			return
 		}

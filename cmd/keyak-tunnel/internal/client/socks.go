@@ -65,7 +65,7 @@ func (v *visitors) serveSOCKS(ctx context.Context, record *report.Connection, vi
 // connectSOCKS is connect for the target of req, which it answers.
 func (v *visitors) connectSOCKS(ctx context.Context, record *report.Connection, visitor net.Conn, req socks.Request) (*mux.Stream, error) {
 	record.Target = req.Target
-	stream, err := v.connect(ctx, record, nil) // a visitor sends nothing before our reply
+	stream, err := v.connect(ctx, record, visitor)
 	if replyErr := req.Reply(visitor, socksCode(err)); replyErr != nil && err == nil {
 		_ = stream.Reset()
 		return nil, replyErr

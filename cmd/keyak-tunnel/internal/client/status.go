@@ -18,7 +18,7 @@ func (c *Client) Status() *control.Status {
 	links := c.links.live()
 	status.Peers = c.peers(links)
 	for _, l := range links {
-		status.Links = append(status.Links, report.LinkStatus(l.link, l.server.String(), l.version, !l.active()))
+		status.Links = append(status.Links, report.LinkStatus(l.link, l.server.String(), l.version, l.Leaving()))
 	}
 	for _, f := range c.forwards.all() {
 		bound, refusal := f.state()

@@ -35,9 +35,9 @@ func (e *CutError) Error() string { return "the connection was cut: " + e.cause.
 // The end of ctx stops it from connecting, or else starts the drain.
 func Stdio(ctx context.Context, cfg *config.Client, network socket.Network, reporter *report.Reporter, target endpoint.Addr, in io.Reader, out io.WriteCloser) error {
 	life := lifecycle.New()
-	l, failure := newDialler(fixed(cfg), network, reporter).dialAny(ctx, len(cfg.Servers) > 1)
-	if failure != nil {
-		return failure
+	l, err := newDialler(fixed(cfg), network, reporter).dialAny(ctx, len(cfg.Servers) > 1)
+	if err != nil {
+		return err
 	}
 	defer l.discard()
 	defer context.AfterFunc(life.Linked, l.link.Reset)()

@@ -40,7 +40,7 @@ func (v *visitors) startFlow(ctx context.Context, record *report.Connection, del
 	}
 	f := record.NewFlow(ctx, &v.ledger.flows, release)
 	v.life.Go(func() {
-		l, err := v.awaitLink(f.Context(), v.ledger.config().ConnectTimeout)
+		l, err := v.awaitLink(f.Context(), v.ledger.config().ConnectTimeout, nil)
 		if err != nil {
 			f.Fail(err)
 			return

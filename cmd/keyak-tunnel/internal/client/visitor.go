@@ -62,19 +62,22 @@ func (v *visitors) serve(visitor net.Conn, f *forward) {
 	record.Relay(visit.ctx, visitor, stream)
 }
 
-// connect has a server connect a stream to record's target. Unless visitor is nil,
-// its first bytes follow the request at once. It asks again on another link only
-// while none of them can have reached a target.
-func (v *visitors) connect(ctx context.Context, record *report.Connection, visitor net.Conn) (*mux.Stream, error) {
+// connect has a server connect a stream to record's target. The visitor's first bytes
+// follow the request at once. It asks again on another link only while none of them can
+// have reached a target.
+func (v *visitors) connect(ctx context.Context, record *report.Connection, conn net.Conn) (*mux.Stream, error) {
+	limit := v.ledger.config().ConnectTimeout
+	visitor := request.NewVisitor(ctx, conn, limit)
+	defer visitor.Release()
 	early := request.NewEarly(visitor)
-	defer func() { record.SentEarly = early.Finish() }()
 	for tried := 1; ; tried++ {
-		l, err := v.awaitLink(ctx, v.ledger.config().ConnectTimeout)
+		l, err := v.awaitLink(visitor.Context(), limit, visitor.Waiting)
 		if err != nil {
 			return nil, err
 		}
 		l.assign(record)
-		stream, err := early.Send(ctx, l.link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
+		stream, err := early.Send(l.link, wire.Message{Type: wire.Connect, Address: record.Target.String()})
+		record.SentEarly = early.Sent()
 		if err == nil || !l.toBlame(err) || !early.MayRepeat() || tried == maxLinksTried {
 			return stream, err
 		}

@@ -2,6 +2,7 @@ package link
 
 import (
 	"cmp"
+	"context"
 	"sync"
 	"time"
 
@@ -45,6 +46,21 @@ func (l *Link) Gone() <-chan struct{} {
 	return l.gone
 }
 
+// AwaitBack returns when the link is not away, or it or ctx has ended.
+func (l *Link) AwaitBack(ctx context.Context) {
+	l.mu.Lock()
+	l.updateAway()
+	away, back := !l.awaySince.IsZero(), l.back
+	l.mu.Unlock()
+	if away {
+		select {
+		case <-back:
+		case <-l.Session.Done():
+		case <-ctx.Done():
+		}
+	}
+}
+
 // Watch has f told of the link's events from now on.
 func (l *Link) Watch(f func(resume.Event)) {
 	l.mu.Lock()
@@ -59,9 +75,6 @@ func (l *Link) Notify(e resume.Event) {
 	l.updateAway()
 	watcher := l.watcher
 	l.mu.Unlock()
-	if e.Kind == resume.OtherServer {
-		defer l.setLost() // last, so that those who leave the link do not choose it again
-	}
 	if watcher != nil {
 		watcher(e)
 	}
@@ -72,9 +85,11 @@ func (l *Link) updateAway() {
 	case away && !wasAway:
 		l.awaySince = time.Now()
 		close(l.gone)
+		l.back = make(chan struct{})
 	case wasAway && !away:
 		l.awayTotal += time.Since(l.awaySince)
 		l.awaySince, l.gone = time.Time{}, make(chan struct{})
+		close(l.back)
 	}
 }
 

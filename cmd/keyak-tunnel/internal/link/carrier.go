@@ -16,7 +16,7 @@ func DialCarrier(ctx context.Context, cfg *config.Client, network socket.Network
 	if proxy := cfg.ProxyFor(server); proxy != nil {
 		conn, err = proxy.Dial(ctx, network, server.Addr)
 	} else {
-		conn, err = network.Dial(ctx, server.Addr, socket.Plain)
+		conn, err = socket.DialLink(ctx, network, server.Addr)
 	}
 	if err != nil || !server.IsWebSocket() {
 		return conn, err

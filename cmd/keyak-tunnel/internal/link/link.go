@@ -41,8 +41,8 @@ type Link struct {
 	Session *mux.Session
 	UDP     *flow.Link
 
-	// Lost ends when a server has answered that does not know the link. The link
-	// may yet come back, but nothing should wait for that which can go elsewhere.
+	// Lost ends when the link is away during a Drain. It may yet come back, but nothing
+	// should wait for that which can go elsewhere.
 	Lost context.Context
 
 	resumable *resume.Conn // Conn, or nil
@@ -57,6 +57,7 @@ type Link struct {
 	awaySince time.Time     // zero unless the link is away
 	awayTotal time.Duration // of the absences that are over
 	gone      chan struct{} // closed while the link is away
+	back      chan struct{} // closed when the latest absence is over
 }
 
 // Start runs a session on conn, with [mux.Client] or [mux.Server]. It leaves the
@@ -106,7 +107,7 @@ func (l *Link) Drain(ctx context.Context) {
 	var shutdown sync.WaitGroup
 	defer shutdown.Wait()
 	shutdown.Go(func() { _ = l.Session.Shutdown(ctx) })
-	for wasIdle := false; l.resumable != nil; {
+	for gone, wasIdle := l.Gone(), false; l.resumable != nil; {
 		isIdle := l.Session.NumStreams() == 0
 		if wasIdle && isIdle && l.Away() {
 			l.Reset()
@@ -114,6 +115,9 @@ func (l *Link) Drain(ctx context.Context) {
 		select {
 		case <-l.resumable.Done():
 			return
+		case <-gone:
+			gone = nil
+			l.setLost()
 		case <-time.After(goodbyeLimit):
 			wasIdle = isIdle
 		}

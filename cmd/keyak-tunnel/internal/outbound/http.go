@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // maxResponse bounds all of a proxy's answer, interim responses included.
@@ -39,14 +40,16 @@ func (p *Proxy) connectHTTP(conn io.ReadWriter, server endpoint.Addr) error {
 		resp, err = readResponse(r) // RFC 9110, 15.2
 	}
 	switch {
+	case errors.Is(err, errNoStatusLine):
+		return route.NoServer(fmt.Errorf("no HTTP answer to CONNECT: %.200q", err.Error()))
 	case err != nil:
 		return fmt.Errorf("no HTTP answer to CONNECT: %.200q", err.Error())
 	case resp.code == http.StatusProxyAuthRequired:
-		return fmt.Errorf("407 Proxy Authentication Required: %w", p.explainChallenge(resp.schemes))
+		return route.NoServer(fmt.Errorf("407 Proxy Authentication Required: %w", p.explainChallenge(resp.schemes)))
 	case resp.code/100 != 2:
-		return fmt.Errorf("CONNECT to %v was answered with %d %s", server, resp.code, http.StatusText(resp.code))
+		return route.FromProxy(resp.code, fmt.Errorf("CONNECT to %v was answered with %d %s", server, resp.code, http.StatusText(resp.code)))
 	case r.Buffered() > 0:
-		return fmt.Errorf("%v spoke first, which a keyak-tunnel server never does", server)
+		return route.NoServer(fmt.Errorf("%v spoke first, which a keyak-tunnel server never does", server))
 	}
 	return nil
 }
@@ -68,6 +71,8 @@ type response struct {
 	schemes []string // of authentication, which the proxy offers
 }
 
+var errNoStatusLine = errors.New("it begins with")
+
 var (
 	statusLine   = regexp.MustCompile(`^HTTP/1\.\d[ \t]+(\d{3})(?:[ \t]|$)`)
 	quotedString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
@@ -88,7 +93,7 @@ func readResponse(r *bufio.Reader) (resp response, err error) {
 	}
 	status := statusLine.FindStringSubmatch(line)
 	if status == nil {
-		return resp, errors.New("it begins with " + line)
+		return resp, fmt.Errorf("%w %s", errNoStatusLine, line)
 	}
 	resp.code, _ = strconv.Atoi(status[1]) // three digits
 	for {

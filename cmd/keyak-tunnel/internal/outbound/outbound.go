@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
@@ -20,6 +21,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // passwordPause is how long a rejected password is not sent again. Proxies lock
@@ -78,7 +80,7 @@ func (p *Proxy) Dial(ctx context.Context, network socket.Network, server endpoin
 	if err := p.recentRejection(); err != nil {
 		return nil, err
 	}
-	conn, err := network.Dial(ctx, p.addr, socket.Plain)
+	conn, err := socket.DialLink(ctx, network, p.addr)
 	if err != nil {
 		return nil, fmt.Errorf("proxy %v: %w", p, err)
 	}
@@ -111,10 +113,13 @@ func (p *Proxy) connect(conn net.Conn, server endpoint.Addr) (net.Conn, error) {
 	secure := tls.Client(conn, &tls.Config{ServerName: p.addr.Host, RootCAs: p.roots})
 	err := secure.Handshake()
 	if _, notTLS := errors.AsType[tls.RecordHeaderError](err); notTLS {
-		return nil, errors.New("it does not speak TLS; most proxies need http://, even for a wss:// server")
+		return nil, route.NoServer(errors.New("it does not speak TLS; most proxies need http://, even for a wss:// server"))
+	}
+	if fault := socket.CertificateFault(err); fault != nil {
+		return nil, route.NoServer(fault)
 	}
 	if err != nil {
-		return nil, cmp.Or(socket.CertificateFault(err), fmt.Errorf("TLS handshake: %w", err))
+		return nil, fmt.Errorf("TLS handshake: %w", err)
 	}
 	return socket.TLSConn{Conn: secure}, p.connectHTTP(secure, server)
 }
@@ -138,9 +143,15 @@ func (p *Proxy) connectSOCKS(conn net.Conn, server endpoint.Addr) error {
 	if err == nil {
 		_, err = d.Dial("tcp", server.String())
 	}
-	// Package proxy has no value for this error.
-	if err != nil && strings.HasSuffix(err.Error(), "username/password authentication failed") {
-		return fmt.Errorf("SOCKS5 authentication failed: %w; %s", errPassword, passwordAdvice)
+	// Package proxy has no values for these errors.
+	switch text := fmt.Sprint(err); {
+	case strings.HasSuffix(text, "username/password authentication failed"):
+		return route.NoServer(fmt.Errorf("SOCKS5 authentication failed: %w; %s", errPassword, passwordAdvice))
+	case socksSaysNothing.MatchString(text):
+		return route.NoServer(err)
 	}
 	return err
 }
+
+// socksSaysNothing matches the answers that do not come from having reached the server's host.
+var socksSaysNothing = regexp.MustCompile(`unreachable$|TTL expired$|by ruleset$|unexpected protocol version`)

@@ -3,16 +3,10 @@ package request
 import (
 	"context"
 	"errors"
-	"io"
-	"net"
-	"os"
 	"sync/atomic"
-	"time"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
-	"github.com/keyaknet/keyaknet/internal/bufpool"
-	"github.com/keyaknet/keyaknet/internal/netconn"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -27,13 +21,9 @@ const maxEarly = 16 << 10
 // It does so only on a link that can resume. Any other would leave the bytes in
 // doubt each time that it failed, and cost a visitor who could have been saved.
 type Early struct {
-	visitor net.Conn
+	visitor *Visitor
 	state   *atomic.Int32 // of the latest request
-
-	// These belong to pump while it runs.
-	buf        *bufpool.Buffer
-	read, sent int
-	readErr    error
+	sent    int           // belongs to the visitor's watch while that runs
 }
 
 // The states of the bytes behind a request.
@@ -43,12 +33,14 @@ const (
 	withheld              // the request has been given up before any was sent
 )
 
-// NewEarly returns an Early that reads visitor, unless that is nil. Finish must follow.
-func NewEarly(visitor net.Conn) *Early { return &Early{visitor: visitor} }
+// NewEarly returns an Early for the bytes of visitor.
+func NewEarly(visitor *Visitor) *Early { return &Early{visitor: visitor} }
 
 // Send is the package's Send, with the visitor's bytes behind m.
-func (e *Early) Send(ctx context.Context, l *link.Link, m wire.Message) (*mux.Stream, error) {
+func (e *Early) Send(l *link.Link, m wire.Message) (*mux.Stream, error) {
+	ctx := e.visitor.Context()
 	e.sent, e.state = 0, new(atomic.Int32)
+	e.visitor.settle()
 	p, err := Start(ctx, l, m)
 	if err != nil {
 		return nil, err
@@ -60,10 +52,10 @@ func (e *Early) Send(ctx context.Context, l *link.Link, m wire.Message) (*mux.St
 		}
 		return nil, err
 	}
-	e.flush(p.Stream)
-	if e.readErr != nil { // the kernel reports it only once, so no relay would learn of it
+	e.flush(p.Stream, e.visitor.held)
+	if err := e.visitor.readErr; err != nil { // the kernel reports it only once, so no relay would learn of it
 		p.abort()
-		return nil, e.readErr
+		return nil, err
 	}
 	return p.Stream, nil
 }
@@ -76,12 +68,11 @@ func (e *Early) awaitReply(l *link.Link, p *Pending) error {
 			p.abort()
 		}
 	})
-	stopPump := func() {}
-	if e.visitor != nil && l.Resumable() {
-		stopPump = e.startPump(p.Stream)
+	if l.Resumable() {
+		e.visitor.watch(l, func(held []byte) bool { return e.flush(p.Stream, held[:min(len(held), maxEarly)]) })
 	}
 	_, err := p.Reply()
-	stopPump()
+	e.visitor.settle()
 	if !stopWatching() && withhold() {
 		p.abort()
 		return ErrLost
@@ -89,45 +80,15 @@ func (e *Early) awaitReply(l *link.Link, p *Pending) error {
 	return err
 }
 
-func (e *Early) startPump(stream *mux.Stream) (stop func()) {
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		e.pump(stream)
-	}()
-	return func() {
-		_ = e.visitor.SetReadDeadline(netconn.LongAgo)
-		<-done
-		_ = e.visitor.SetReadDeadline(time.Time{})
-	}
-}
-
-// pump passes on what the visitor sends, until a read or a write fails.
-func (e *Early) pump(stream *mux.Stream) {
-	if e.buf == nil {
-		e.buf = bufpool.Get(maxEarly)
-	}
-	for e.flush(stream) && e.read < maxEarly && e.readErr == nil {
-		n, err := e.visitor.Read(e.buf.B[e.read:maxEarly])
-		e.read += n
-		switch {
-		case errors.Is(err, io.EOF), errors.Is(err, os.ErrDeadlineExceeded):
-			return // the relay will read the EOF again
-		case err != nil:
-			e.readErr = err
-		}
-	}
-}
-
-// flush writes what has been read and not sent. If it fails, stream takes no more.
-func (e *Early) flush(stream *mux.Stream) bool {
-	if e.sent == e.read {
+// flush writes what it has not yet sent of held. If it fails, stream takes no more.
+func (e *Early) flush(stream *mux.Stream, held []byte) bool {
+	if e.sent == len(held) {
 		return true
 	}
 	if e.state.CompareAndSwap(unsent, inDoubt); e.state.Load() == withheld {
 		return false
 	}
-	n, err := stream.Write(e.buf.B[e.sent:e.read])
+	n, err := stream.Write(held[e.sent:])
 	e.sent += n
 	return err == nil
 }
@@ -135,8 +96,5 @@ func (e *Early) flush(stream *mux.Stream) bool {
 // MayRepeat reports, after a Send has failed, whether another is safe.
 func (e *Early) MayRepeat() bool { return e.state.Load() != inDoubt }
 
-// Finish frees the bytes, and returns how many the last Send has sent.
-func (e *Early) Finish() (sent int64) {
-	e.buf.Release()
-	return int64(e.sent)
-}
+// Sent returns how many bytes the last Send has sent.
+func (e *Early) Sent() int64 { return int64(e.sent) }

@@ -2,6 +2,7 @@
 package request
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,7 +26,7 @@ const (
 )
 
 // ErrLost is from a request that was given up, since its link is probably gone.
-var ErrLost = errors.New("the server that now answers does not know the link")
+var ErrLost = errors.New("the link is away, and takes no new connections")
 
 // Send opens a stream with m, and returns it if the peer answers OK. ctx
 // limits only the wait for that answer.
@@ -59,7 +60,7 @@ type Pending struct {
 func Start(ctx context.Context, l *link.Link, m wire.Message) (*Pending, error) {
 	stream, err := l.Session.Open(ctx)
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	p := &Pending{Stream: stream, ctx: ctx}
 	p.stopCancel, p.stopTimer = context.AfterFunc(ctx, p.abort), l.AfterFunc(replyTimeout, p.abort)

@@ -44,6 +44,7 @@ type fakeNet struct {
 	links     []*fakeConn
 	path      testnet.Link                    // of new links
 	balanced  map[endpoint.Addr]endpoint.Addr // where a dial leads instead
+	mtu       int                             // unless it is zero, a longer write stops its direction of a link for good
 	dials     []endpoint.Addr
 	lookups   []string
 }
@@ -154,13 +155,13 @@ func (n *fakeNet) Dial(ctx context.Context, addr endpoint.Addr, role socket.Role
 		return nil, errno.ECONNREFUSED
 	}
 	a, b := testnet.Pipe(path)
-	near := &fakeConn{Conn: a, local: from, remote: ln.Addr()}
+	near := &fakeConn{Conn: a, local: from, remote: tcpAddr(addr)}
 	far := &fakeConn{Conn: b, local: ln.Addr(), remote: from, peer: near}
 	near.peer = far
 	near.resets.Store(role == socket.Application)
 	far.resets.Store(ln.role == socket.Application)
 	if role == socket.Plain {
-		n.with(func() { n.links = append(n.links, near) })
+		n.with(func() { n.links, near.mtu, far.mtu = append(n.links, near), n.mtu, n.mtu })
 	}
 	select {
 	case ln.conns <- far:
@@ -223,6 +224,24 @@ type fakeConn struct {
 	local, remote    net.Addr
 	peer             *fakeConn
 	resets, finished atomic.Bool
+	mtu              int
+	stuck            atomic.Bool
+}
+
+func (c *fakeConn) Write(p []byte) (int, error) {
+	if c.stuck.Load() || c.mtu > 0 && len(p) > c.mtu {
+		c.stuck.Store(true)
+		return len(p), nil
+	}
+	return c.Conn.Write(p)
+}
+
+// Close tells the peer nothing if that would be stuck behind data.
+func (c *fakeConn) Close() error {
+	if c.stuck.Load() {
+		c.Freeze(true)
+	}
+	return c.Conn.Close()
 }
 
 func (c *fakeConn) LocalAddr() net.Addr  { return c.local }

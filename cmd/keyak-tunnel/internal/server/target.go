@@ -14,6 +14,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
 const (
@@ -50,7 +51,7 @@ func dialTarget(ctx context.Context, network socket.Network, rules policy.Rules,
 		conn net.Conn
 		ip   netip.Addr
 	}
-	winner, errs := socket.Race(ctx, addrs, addressStagger,
+	winner, errs := timing.Race(ctx, addrs, addressStagger,
 		func(ctx context.Context, a endpoint.Addr) (reached, error) {
 			conn, err := network.Dial(ctx, a, socket.Application)
 			return reached{conn, a.IP()}, err

@@ -83,12 +83,18 @@ func (v *visitors) forward(l *serverLink, visitor net.Conn, record *report.Conne
 	}
 	defer g.release()
 	stopWatching := watchDisplacement(l.link, p, g)
-	early := request.NewEarly(visitor)
-	stream, err := early.Send(g.ctx, l.link, wire.Message{
+	waiting := request.NewVisitor(g.ctx, visitor, v.ledger.config().ConnectTimeout)
+	if l.link.Away() { // a request that was queued would run, however late
+		waiting.Waiting()
+		l.link.AwaitBack(waiting.Context())
+	}
+	early := request.NewEarly(waiting)
+	stream, err := early.Send(l.link, wire.Message{
 		Type: wire.Incoming, Listener: listener, Source: record.From, Destination: socket.AddrPort(visitor.LocalAddr()),
 	})
 	stopWatching()
-	record.SentEarly = early.Finish()
+	waiting.Release()
+	record.SentEarly = early.Sent()
 	if errors.Is(err, mux.ErrGoingAway) {
 		err = errLinkClosing
 	}

@@ -6,14 +6,17 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"io"
 	"net"
 	"net/http"
+	"strings"
 
 	"github.com/coder/websocket"
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/route"
 )
 
 // ClientConfig holds a client's settings for all its servers.
@@ -29,7 +32,7 @@ type ClientConfig struct {
 func Client(ctx context.Context, conn net.Conn, server endpoint.LinkAddr, cfg ClientConfig) (net.Conn, error) {
 	keep := context.AfterFunc(ctx, func() { conn.Close() })
 	t := newTransport(conn, conn)
-	ws, err := request(t, server, cfg)
+	ws, err := request(t, server, cfg, route.FromContext(ctx))
 	if !keep() {
 		err = ctx.Err()
 	}
@@ -37,12 +40,15 @@ func Client(ctx context.Context, conn net.Conn, server endpoint.LinkAddr, cfg Cl
 		if conn.Close(); ws != nil {
 			_ = ws.CloseNow()
 		}
+		if op, ok := errors.AsType[*net.OpError](err); errors.Is(err, ErrMismatch) || ok && op.Op == "remote error" { // a TLS alert
+			err = route.NoServer(err)
+		}
 		return nil, err
 	}
 	return newConn(t, ws, server.Carrier, conn.RemoteAddr()), nil
 }
 
-func request(t *transport, server endpoint.LinkAddr, cfg ClientConfig) (*websocket.Conn, error) {
+func request(t *transport, server endpoint.LinkAddr, cfg ClientConfig, attempt *route.Attempt) (*websocket.Conn, error) {
 	x := &exchange{stream: t, server: server}
 	if server.Carrier == endpoint.WSS {
 		tlsConfig := newTLSConfig()
@@ -67,13 +73,17 @@ func request(t *transport, server endpoint.LinkAddr, cfg ClientConfig) (*websock
 	if options.HTTPHeader.Get("User-Agent") == "" {
 		options.HTTPHeader.Set("User-Agent", "keyak-tunnel")
 	}
-	ws, _, err := websocket.Dial(context.Background(), server.String(), options) //nolint:bodyclose // the library owns it
+	if cookies := attempt.Taken().Cookie; cookies != "" {
+		options.HTTPHeader.Set("Cookie", strings.Join(append(options.HTTPHeader.Values("Cookie"), cookies), "; "))
+	}
+	ws, resp, err := websocket.Dial(context.Background(), server.String(), options) //nolint:bodyclose // the library owns it
 	switch {
 	case x.err != nil:
 		return nil, x.err
 	case err != nil:
 		return nil, mismatch("%.200s", err)
 	}
+	attempt.Note(func(r *route.Route) { r.Cookie = updateCookies(r.Cookie, resp.Cookies()) })
 	return ws, nil
 }
 
@@ -118,7 +128,7 @@ func (x *exchange) roundTrip(r *http.Request) (*http.Response, error) {
 			resp.Body = upgraded{io.MultiReader(bytes.NewReader(early), x.stream), x.stream}
 			return resp, nil
 		case resp.StatusCode/100 != 1: // others are interim: RFC 9110, 15.2
-			return nil, x.explainStatus(resp)
+			return nil, route.FromProxy(resp.StatusCode, x.explainStatus(resp))
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package socket
+package timing
 
 import (
 	"context"
