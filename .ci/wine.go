@@ -5,6 +5,7 @@ package net
 import (
 	"io"
 	"syscall"
+	"time"
 	"unsafe"
 )
 
@@ -31,15 +32,13 @@ func (fd *netFD) readOnWine(p []byte) (int, error) {
 	return n, err
 }
 
-// writeOnWine goes on writing after the peer's half-close, as Windows does. Wine
-// ends a write that is waiting then, with no error and no bytes written.
-func (fd *netFD) writeOnWine(p []byte) (n int, err error) {
-	for range 2 { // a peer half-closes only once
-		var more int
-		more, err = fd.pfd.Write(p[n:])
+// writeOnWine waits for room after the peer's half-close, as Windows does. Wine may
+// then end a write that would wait, with no error and no bytes written.
+func (fd *netFD) writeOnWine(p []byte) (int, error) {
+	for n := 0; ; time.Sleep(time.Millisecond) {
+		more, err := fd.pfd.Write(p[n:])
 		if n += more; err != io.ErrUnexpectedEOF {
-			break
+			return n, err
 		}
 	}
-	return n, err
 }
