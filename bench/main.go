@@ -64,6 +64,7 @@ func tables() []table {
 	return []table{
 		{"The tunnel on a real link", distantRows()},
 		{"The tunnel on loopback", tunnelRows()},
+		{"The tunnel when idle", idleRows()},
 		{"The library on loopback", append(connRows(), grpcRows()...)},
 		{"The cipher", cipherRows()},
 		{"Kernels", kernelRows()},

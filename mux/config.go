@@ -28,6 +28,7 @@ type Config struct {
 	//
 	// If the connection has a method WatchesLink() bool that returns true, it is
 	// trusted to report a dead link itself, and silence never ends the session.
+	// Over package resume, a session that carries no data sends no pings.
 	LinkTimeout time.Duration
 
 	// MaxSessions caps the sessions of a [Listener]. The default is 4096.

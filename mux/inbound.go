@@ -180,6 +180,7 @@ func (in *inbound) continueFrame() error {
 		st.gotAnswer()
 		st.window.open -= len(body)
 		s.out.exchange.gotData(st.id)
+		s.noteUse()
 		s.pingIfQuiet()
 		if body = st.deliverDirect(body); len(body) > 0 {
 			in.hand(st, header{kind: typeData, stream: h.stream, length: uint32(len(body))}, body)

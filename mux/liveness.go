@@ -22,44 +22,83 @@ const (
 	quietLimit = time.Second
 )
 
-// watchLink returns when the session is disconnected, and disconnects it on silence.
+// A linkWatch runs checkLink ten times in a LinkTimeout. Over resume, which has
+// heartbeats of its own, it rests while the session is idle. The session's lock
+// guards it, but silence belongs to checkLink.
+type linkWatch struct {
+	timer   *time.Timer
+	silence silence
+	mayRest bool
+	resting bool
+	used    bool // since the last check that sent a ping
+}
+
+func (s *Session) checkInterval() time.Duration { return s.cfg.LinkTimeout / checksPerTimeout }
+
+// watchLink starts the checks, which last until the session is disconnected. s.mu is held.
+func (s *Session) watchLink() {
+	s.watch = linkWatch{silence: silence{session: s}, mayRest: s.resumable.Status().Resumes}
+	s.watch.timer = time.AfterFunc(s.checkInterval(), s.checkLink)
+	s.resumable.Watch(func() {
+		if !s.resumable.Status().Away() { // a new link has a round trip of its own
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.noteUse()
+		}
+	})
+}
+
+// checkLink disconnects the session on silence.
 //
 // Any byte from the peer is a sign of life. The answer to a ping is not needed:
 // on a slow link it can queue for minutes, but each end pings unasked, and a
 // ping cannot be held up by data going the other way.
-func (s *Session) watchLink() {
-	interval := s.cfg.LinkTimeout / checksPerTimeout
-	tick := time.NewTicker(interval)
-	defer tick.Stop()
-	for watch := (silence{session: s}); ; {
-		select {
-		case <-s.disconnected:
-			return
-		case <-tick.C:
+func (s *Session) checkLink() {
+	// Counting checks, not time, forgives a pause of this whole process.
+	w, interval, suspended := &s.watch, s.checkInterval(), s.connWatchesLink()
+	quiet, unverified := w.silence.check(suspended)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case quiet == checksPerTimeout-1:
+		s.stopUsingConn(linkLost(fmt.Errorf("nothing came from the peer for %v", interval*time.Duration(quiet))), false)
+	case unverified == unverifiedTimeouts*checksPerTimeout-1:
+		s.stopUsingConn(linkLost(fmt.Errorf("no whole record came from the peer for %v", interval*time.Duration(unverified))), false)
+	}
+	if isClosed(s.disconnected) {
+		return
+	}
+	if !s.pingUnanswered { // else the link may be what holds the answers up
+		s.expireUnanswered()
+	}
+	needsPing := !suspended || !w.mayRest || w.used || len(s.finishedUnanswered) > 0
+	// With frames queued, the peer has something coming anyway. A connection that
+	// is waiting for a new link would collect our pings, so it gets only one.
+	if needsPing && len(s.out.queue) == 0 && (!suspended || !s.pingUnanswered) {
+		s.sendPing()
+		w.used = false
+	}
+	s.out.releaseSender()
+	w.resting = !needsPing
+	for _, st := range s.streams {
+		st.trimBuffer()
+		w.resting = w.resting && st.window.peak == 0
+	}
+	if !w.resting {
+		w.timer.Reset(interval)
+	}
+}
+
+// noteUse keeps the checks going, or starts them again. s.mu is held.
+func (s *Session) noteUse() {
+	w := &s.watch
+	w.used = true
+	if w.resting && !isClosed(s.disconnected) {
+		w.resting = false
+		w.timer.Reset(s.checkInterval())
+		if !s.pingUnanswered {
+			s.sendPing() // measures the round trip while the link is still empty
 		}
-		// Counting checks, not time, forgives a pause of this whole process.
-		suspended := s.connWatchesLink()
-		switch quiet, unverified := watch.check(suspended); {
-		case quiet == checksPerTimeout-1:
-			s.disconnect(linkLost(fmt.Errorf("nothing came from the peer for %v", interval*time.Duration(quiet))))
-			return
-		case unverified == unverifiedTimeouts*checksPerTimeout-1:
-			s.disconnect(linkLost(fmt.Errorf("no whole record came from the peer for %v", interval*time.Duration(unverified))))
-			return
-		}
-		s.mu.Lock()
-		if !s.pingUnanswered { // else the link may be what holds the answers up
-			s.expireUnanswered()
-		}
-		// With frames queued, the peer has something coming anyway. A connection that
-		// is waiting for a new link would collect our pings, so it gets only one.
-		if len(s.out.queue) == 0 && (!suspended || !s.pingUnanswered) {
-			s.sendPing()
-		}
-		for _, st := range s.streams {
-			st.trimBuffer()
-		}
-		s.mu.Unlock()
 	}
 }
 
@@ -127,7 +166,8 @@ func (s *Session) Ping(ctx context.Context) (time.Duration, error) {
 }
 
 // RoundTrip returns the time that the latest answered ping took, or zero before
-// the first. It sends nothing: a session pings by itself.
+// the first. It sends nothing: a session pings by itself. Over resume it does so
+// only while its streams carry data, and on each new link.
 func (s *Session) RoundTrip() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -171,7 +211,7 @@ func (s *Session) gotPing(h header) {
 	}
 	s.pingUnanswered = false
 	s.probe.gotAnswer(h.length, s.cfg.LinkTimeout)
-	s.roundTrips.add(time.Duration(s.clock()-h.length) * time.Microsecond)
+	s.roundTrips.add(time.Duration(s.clock()-h.length)*time.Microsecond, s.cfg.LinkTimeout)
 	if answered := s.pings[h.length]; answered != nil {
 		close(answered)
 		delete(s.pings, h.length)
@@ -183,9 +223,17 @@ type roundTrips struct {
 	samples [16]time.Duration
 	count   uint64
 	latest  time.Duration
+	takenAt time.Time // of latest
 }
 
-func (r *roundTrips) add(sample time.Duration) {
+// add forgets the other samples if none has come for their lifetime, since the path
+// may have changed.
+func (r *roundTrips) add(sample, lifetime time.Duration) {
+	now := time.Now()
+	if now.Add(-sample).Sub(r.takenAt) > lifetime {
+		r.count = 0
+	}
+	r.takenAt = now
 	r.samples[r.count%uint64(len(r.samples))] = sample
 	r.count++
 	r.latest = sample

@@ -111,6 +111,7 @@ func (s *Session) closedUnanswered(st *Stream) {
 		s.countAnswer()
 	} else {
 		s.finishedUnanswered[st.id] = time.Now()
+		s.noteUse()
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/internal/bufpool"
 	"github.com/keyaknet/keyaknet/internal/rawsock"
+	"github.com/keyaknet/keyaknet/internal/timing"
 )
 
 const (
@@ -42,8 +43,8 @@ const (
 // instead, a stream waits for its turn before it gives data to yamux. The
 // session's lock guards all of it.
 type outbound struct {
-	ready    sync.Cond // wakes sendLoop
-	queue    []byte    // starts in borrowed
+	ready    timing.Waiter // wakes sendLoop
+	queue    []byte        // starts in borrowed
 	borrowed *bufpool.Buffer
 	batch    uint64    // numbers the batch being filled, from 1
 	lastSent time.Time // when the batch before it was taken
@@ -70,6 +71,7 @@ type outbound struct {
 	refused map[uint32]struct{} // streams with such a RST in this batch
 
 	sending       bool             // sendLoop is writing a batch, or waits for it to leave
+	sentData      bool             // it has had data to send since the last checkLink
 	sendingDirect bool             // a stream is writing to the connection by itself
 	scratch       [headerSize]byte // for sendDirect
 	finishing     bool             // sendLoop is to end once the queue is empty
@@ -77,7 +79,7 @@ type outbound struct {
 }
 
 func (o *outbound) init(mu *sync.Mutex) {
-	o.ready.L = mu
+	o.ready.Init(mu)
 	o.batch, o.limit, o.link.Batch = 1, smallestBatch, largestBatch
 	o.refused = make(map[uint32]struct{})
 }
@@ -86,12 +88,17 @@ func (o *outbound) put(h header, body []byte) {
 	if o.shut {
 		return
 	}
-	if o.borrowed == nil {
-		o.borrowed = bufpool.Get(largestBatch)
-		o.queue = o.borrowed.B[:0]
+	if need := len(o.queue) + headerSize + len(body); need > cap(o.queue) && cap(o.queue) < largestBatch {
+		if need > sparseSize {
+			need = largestBatch
+		}
+		larger := bufpool.Get(need)
+		o.queue = append(larger.B[:0], o.queue...)
+		o.borrowed.Release()
+		o.borrowed = larger
 	}
 	o.queue = append(h.appendTo(o.queue), body...)
-	o.ready.Signal()
+	o.ready.Wake()
 }
 
 // answer puts a frame that the peer has asked for.
@@ -164,11 +171,21 @@ func (o *outbound) wakeFirst() {
 	}
 }
 
-// next waits for a batch and takes it. It returns nil when no more will come.
-func (o *outbound) next() ([]byte, *bufpool.Buffer) {
-	for len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0 || o.sendingDirect) {
-		o.ready.Wait()
+// idle reports whether sendLoop must wait for a batch.
+func (o *outbound) idle() bool {
+	return len(o.queue) == 0 && !o.shut && (!o.finishing || o.promised > 0 || o.sendingDirect)
+}
+
+// releaseSender lets sendLoop give up its goroutine, until there is data again.
+func (o *outbound) releaseSender() {
+	if o.sentData {
+		o.sentData = false
+		o.ready.Wake()
 	}
+}
+
+// next takes the batch. It returns nil when no more will come.
+func (o *outbound) next() ([]byte, *bufpool.Buffer) {
 	batch, borrowed := o.queue, o.borrowed
 	o.queue, o.borrowed = nil, nil
 	o.batch++
@@ -196,18 +213,23 @@ func (o *outbound) pace(n int, took time.Duration) {
 
 func (o *outbound) finish() {
 	o.finishing = true
-	o.ready.Signal()
+	o.ready.Wake()
 }
 
 func (o *outbound) abandon() {
 	o.borrowed.Release()
 	o.queue, o.borrowed, o.shut = nil, nil, true
-	o.ready.Signal()
+	o.ready.Wake()
 }
 
-// sendLoop is the only writer of the connection that may wait for it.
+// sendLoop is the only writer of the connection that may wait for it. It keeps its
+// goroutine only while it has data to send.
 func (s *Session) sendLoop() {
-	err := s.sendBatches()
+	over, err := s.sendBatches()
+	if !over {
+		return
+	}
+	defer close(s.sendEnded)
 	if err == nil {
 		half, ok := s.conn.(interface{ CloseWrite() error })
 		if !ok {
@@ -228,19 +250,25 @@ func (s *Session) sendLoop() {
 	}
 }
 
-func (s *Session) sendBatches() error {
+func (s *Session) sendBatches() (over bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for {
+		for ; s.out.idle(); s.out.ready.Wait() {
+			if !s.out.sentData {
+				s.out.ready.AfterWait(s.sendLoop)
+				return false, nil
+			}
+		}
 		batch, borrowed := s.out.next()
 		if batch == nil {
 			s.out.shut = true
-			return nil
+			return true, nil
 		}
 		began, data, link := time.Now(), s.out.queued, s.out.link
 		end := s.sent.Load() + uint64(len(batch))
 		if data > 0 {
-			s.out.dataEnd = end
+			s.out.dataEnd, s.out.sentData = end, true
 		}
 		if s.out.queuedFIN {
 			s.out.finEnd = end
@@ -257,7 +285,7 @@ func (s *Session) sendBatches() error {
 		}
 		s.mu.Lock()
 		if err != nil {
-			return err
+			return true, err
 		}
 		s.out.unsent -= data
 		s.out.link = link

@@ -34,7 +34,8 @@ type Session struct {
 	done         chan struct{} // closed when err is set
 	draining     chan struct{} // see Draining; closed under mu
 	disconnected chan struct{} // closed when there is no more use for conn
-	stopped      chan struct{} // closed when supervise has closed conn, or given up waiting
+	sendEnded    chan struct{} // closed when sendLoop has
+	stopped      chan struct{} // closed when takeApart has closed conn, or given up waiting
 
 	// mu guards the rest, and the state of every Stream. Nobody holds it while
 	// calling conn, or a yamux method that may write a frame.
@@ -51,6 +52,7 @@ type Session struct {
 	spare              int                  // what is left of the window budget
 	pings              map[uint32]chan struct{}
 	roundTrips         roundTrips
+	watch              linkWatch
 	probe              speedProbe
 	peerLimit          peerLimit
 	greeted            bool  // a ping or an answer has come, so the peer runs a session
@@ -80,7 +82,7 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		conn: conn, closer: netconn.NewCloser(conn), direct: rawsock.DirectWriterOf(conn),
 		sendQueue: rawsock.NewSendQueue(conn), resumable: resumable.Of(conn), cfg: cfg, isClient: isClient, started: time.Now(),
 		done: make(chan struct{}), draining: make(chan struct{}),
-		disconnected: make(chan struct{}), stopped: make(chan struct{}),
+		disconnected: make(chan struct{}), sendEnded: make(chan struct{}), stopped: make(chan struct{}),
 		streams: make(map[uint32]*Stream), pings: make(map[uint32]chan struct{}),
 		finishedUnanswered: make(map[uint32]time.Time), spare: cfg.WindowBudget,
 	}
@@ -94,7 +96,8 @@ func start(conn net.Conn, config *Config, isClient bool) (*Session, error) {
 		return nil, err
 	}
 	s.sendPing() // measures the round trip while the link is still empty
-	go s.supervise()
+	s.watchLink()
+	go s.sendLoop()
 	return s, nil
 }
 

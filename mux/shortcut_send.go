@@ -68,7 +68,7 @@ func (st *Stream) sendDirect(p []byte, loan rawsock.Loan) int {
 	s.mu.Lock()
 	o.sendingDirect, o.link = false, link
 	if o.finishing {
-		o.ready.Signal()
+		o.ready.Wake()
 	}
 	switch outcome {
 	case rawsock.Declined:

@@ -184,7 +184,7 @@ func (s *Session) end(err error) {
 	}
 }
 
-// disconnect ends the session, and has supervise cut the connection.
+// disconnect ends the session, and has takeApart cut the connection.
 func (s *Session) disconnect(err error) {
 	revoked := s.revokesPeer(err)
 	s.mu.Lock()
@@ -210,6 +210,8 @@ func (s *Session) stopUsingConn(err error, orderly bool) {
 		s.orderly = orderly
 		close(s.disconnected)
 		s.out.abandon()
+		s.watch.timer.Stop()
+		go s.takeApart()
 	}
 }
 
@@ -222,15 +224,9 @@ func isClosed(c <-chan struct{}) bool {
 	}
 }
 
-// supervise runs for the life of the session, and then takes it apart.
-func (s *Session) supervise() {
+// takeApart closes the connection of a session that is disconnected, and ends its goroutines.
+func (s *Session) takeApart() {
 	defer close(s.stopped)
-	sent := make(chan struct{})
-	go func() {
-		defer close(sent)
-		s.sendLoop()
-	}()
-	s.watchLink()
 	s.sendQueue.Stop()
 
 	if s.orderly { // it no longer changes
@@ -243,7 +239,7 @@ func (s *Session) supervise() {
 	go func() {
 		defer close(ended)
 		s.stopYamux()
-		<-sent
+		<-s.sendEnded
 		_ = s.closer.Wait(netconn.Grace)
 	}()
 	netconn.Await(ended, netconn.Grace)

@@ -69,6 +69,7 @@ func (st *Stream) write(p []byte, direct bool, loan rawsock.Loan) (n int, err er
 		if err := st.cannotWrite(); err != nil {
 			return n, err
 		}
+		s.noteUse()
 		if direct {
 			if size := st.sendDirect(p[n:], loan); size > 0 {
 				st.keep(p[n : n+size])

@@ -26,6 +26,10 @@ type Config struct {
 	// LinkTimeout is the silence after which a link is closed. The session is away,
 	// and the client dials a second link, after about 5 seconds or half of this. The
 	// default is 30 seconds, and the least one second.
+	//
+	// An idle link is checked ten times in this period, and at least every 20 seconds.
+	// The shorter of the two ends' intervals holds. So a higher value at both ends saves
+	// traffic, and an idle session then takes up to 17 seconds longer to go away.
 	LinkTimeout time.Duration
 
 	// MaxBuffer caps the bytes that are kept until the peer has confirmed them, and
@@ -80,6 +84,7 @@ type terms struct {
 	timeout   time.Duration
 	rekey     time.Duration // zero for never
 	heartbeat time.Duration
+	idle      time.Duration // see heartbeat.go; zero if an end does not state it
 }
 
 // A peer cannot ask for more heartbeats or handshakes than this.
@@ -89,8 +94,16 @@ const (
 )
 
 func (c *Config) terms() terms {
-	heartbeat := min(c.LinkTimeout/10, time.Second)
-	return terms{timeout: c.Timeout, rekey: max(c.RekeyInterval, 0), heartbeat: heartbeat}
+	idle := min(c.LinkTimeout/10, longestIdle)
+	return terms{timeout: c.Timeout, rekey: max(c.RekeyInterval, 0), heartbeat: min(idle, time.Second), idle: idle}
+}
+
+// answer returns the terms to state to a client that has stated theirs.
+func (t terms) answer(theirs terms) terms {
+	if theirs.idle == 0 {
+		t.idle = 0
+	}
+	return t
 }
 
 // agree returns the terms of a session with a peer that states theirs.
@@ -102,5 +115,6 @@ func (t terms) agree(theirs terms) terms {
 		timeout:   min(t.timeout, theirs.timeout),
 		rekey:     min(t.rekey, theirs.rekey),
 		heartbeat: min(t.heartbeat, max(theirs.heartbeat, shortestHeartbeat)),
+		idle:      min(t.idle, theirs.idle),
 	}
 }

@@ -34,6 +34,7 @@ type Conn struct {
 	attempt   uint64        // the number of the latest join that took effect
 	roundTrip time.Duration // as measured when the latest link began
 	quiet     time.Duration // for how long no link has brought a byte
+	excused   time.Duration // see excuseSilence
 	lastBeat  time.Time
 	wokeAt    time.Time // when the monitor last found that the process had been paused
 	idleJoins int       // see stalled

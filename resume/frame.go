@@ -1,6 +1,7 @@
 package resume
 
 import (
+	"bytes"
 	"encoding/binary"
 	"io"
 	"math"
@@ -18,7 +19,7 @@ const (
 	frameAck    frameType = 2
 	frameFinish frameType = 3 // no more data; it takes one offset
 	frameEnd    frameType = 4 // the session is over
-	frameAskAck frameType = 5 // the sender is short of room for unconfirmed data
+	frameAskAck frameType = 5 // the sender wants an ack now
 
 	// These begin a link.
 	frameOpen    frameType = 16
@@ -42,6 +43,9 @@ const (
 	initialCredit = 256 << 10
 
 	flagHearsNothing = 1
+
+	// idleTag announces a fourth time in Open and Opened.
+	idleTag = "idle"
 )
 
 // A frame is what a frameReader has read. Of a data frame that is only the header.
@@ -141,18 +145,27 @@ func parseAck(body []byte) ack {
 }
 
 func (t terms) appendTo(b []byte, kind frameType) []byte {
-	b = appendHeader(b, kind, termsSize)
-	for _, d := range []time.Duration{t.timeout, t.rekey, t.heartbeat} {
-		b = binary.BigEndian.AppendUint32(b, uint32(min(d.Milliseconds(), math.MaxUint32)))
+	body := appendTime(appendTime(appendTime(nil, t.timeout), t.rekey), t.heartbeat)
+	if t.idle > 0 {
+		body = appendTime(append(body, idleTag...), t.idle)
 	}
-	return b
+	return append(appendHeader(b, kind, len(body)), body...)
 }
 
 func parseTerms(body []byte) terms {
-	at := func(i int) time.Duration {
-		return time.Duration(binary.BigEndian.Uint32(body[4*i:])) * time.Millisecond
+	t := terms{timeout: parseTime(body), rekey: parseTime(body[4:]), heartbeat: parseTime(body[8:])}
+	if rest, tagged := bytes.CutPrefix(body[termsSize:], []byte(idleTag)); tagged && len(rest) >= 4 {
+		t.idle = parseTime(rest)
 	}
-	return terms{timeout: at(0), rekey: at(1), heartbeat: at(2)}
+	return t
+}
+
+func appendTime(b []byte, d time.Duration) []byte {
+	return binary.BigEndian.AppendUint32(b, uint32(min(d.Milliseconds(), math.MaxUint32)))
+}
+
+func parseTime(b []byte) time.Duration {
+	return time.Duration(binary.BigEndian.Uint32(b)) * time.Millisecond
 }
 
 // A join asks that its link carry an existing session.

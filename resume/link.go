@@ -25,16 +25,18 @@ type link struct {
 	reads        uint64      // how many have brought something
 	readDeadline time.Time   // as last set on conn
 	standby      timing.Waiter
-	parked       bool // receiveLoop waits, with no timer, for a Read to return
+	parked       bool // receiveLoop waits, with no timer or goroutine, for a Read to return
 
 	next     uint64 // the offset to send next
 	taken    uint64 // up to which conn has taken the data
 	writing  bool   // somebody is in a call that writes to conn
 	held     bool   // conn holds the rest of a direct write
 	ackDue   bool
+	askDue   bool
 	askedAt  uint64 // next, when the peer was last asked for an ack
 	greeted  bool   // the first write is over; it has no data, which might be slow to pass
 	sentEnd  bool
+	sentData bool // by sendLoop, since the last beat
 	sendable timing.Waiter
 	scratch  [3*headerSize + maxBody]byte // for the headers of a direct write
 
@@ -42,6 +44,7 @@ type link struct {
 	gotEnd           bool
 	peerHearsNothing bool
 	liveness         liveness
+	nextCheck        time.Duration // until a client asks whether the link works
 }
 
 // A linkReader says who is in a call that reads a link.
@@ -82,11 +85,13 @@ func linkError(err error) error {
 func (c *Conn) attach(conn *channel.Conn) {
 	l := &link{conn: conn, direct: rawsock.DirectWriterOf(conn), next: c.out.acked, taken: c.out.acked, askedAt: c.out.acked, ackDue: true}
 	l.progressAt = min(c.out.acked+1, c.out.sent)
+	rawsock.StopKeepAlive(conn) // heartbeats do its job
 	l.standby.Init(&c.mu)
 	l.sendable.Init(&c.mu)
 	c.link, c.latest, c.quiet = l, conn, 0
-	c.workers.Go(func() { c.receiveLoop(l) })
-	c.workers.Go(func() { c.sendLoop(l) })
+	c.workers.Add(2)
+	go c.receiveLoop(l)
+	go c.sendLoop(l)
 	c.wakeCallers()
 }
 

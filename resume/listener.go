@@ -126,7 +126,7 @@ func (l *listener) open(ctx context.Context, conn *channel.Conn, theirs terms) (
 	c := newConn(cfg, theirs, id, l.registry)
 	c.latest = conn
 	l.registry.add(c)
-	_, err = conn.Write(cfg.terms().appendTo(nil, frameOpened))
+	_, err = conn.Write(cfg.terms().answer(theirs).appendTo(nil, frameOpened))
 	return func() {
 		c.start(conn)
 		if err != nil || !l.front.Offer(ctx, c) {

@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	// silenceLimit, and two round trips, is the silence that makes a session away.
+	// silenceLimit, and two round trips, is the silence that makes a session away,
+	// beyond what is excused.
 	silenceLimit = 5 * time.Second
 
 	// Part of a record is a sign of life on a slow link, but anybody on the path can
@@ -56,7 +57,7 @@ func (c *Conn) missedBeats() bool { return elapsed(c.lastBeat) > c.terms.heartbe
 func (c *Conn) justWoke() bool { return c.missedBeats() || time.Since(c.wokeAt) < silenceLimit }
 
 func (c *Conn) tolerance() time.Duration {
-	return min(silenceLimit+2*c.roundTrip, c.cfg.LinkTimeout/2)
+	return min(c.excused+silenceLimit+2*c.roundTrip, c.cfg.LinkTimeout/2)
 }
 
 // goAway begins an absence, or adds to one. c.mu is held.
@@ -88,30 +89,34 @@ func (c *Conn) comeBack(resent int64) {
 	c.role.linksChanged(c)
 }
 
-// supervise runs for the life of the session. It keeps its times, delivers its
-// events, and takes it apart.
+// supervise keeps the session's times, delivers its events, and takes it apart. Each
+// run arranges the next, so it holds no goroutine in between.
 func (c *Conn) supervise() {
-	defer close(c.done)
-	defer c.workers.Wait()
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	for c.err == nil || c.unreported {
-		now, nextBeat := time.Now(), c.lastBeat.Add(c.terms.heartbeat)
+		now, due := time.Now(), c.nextBeat()
 		switch expiry := c.expiry(); {
 		case c.unreported:
 			c.deliverEvents()
 		case !expiry.IsZero() && !now.Before(expiry):
 			c.end(c.expiryError())
-		case !now.Before(nextBeat):
+		case !now.Before(due):
 			c.beat()
-		case !expiry.IsZero() && expiry.Before(nextBeat):
-			c.monitor.WaitUntil(expiry)
 		default:
-			c.monitor.WaitUntil(nextBeat)
+			if !expiry.IsZero() && expiry.Before(due) {
+				due = expiry
+			}
+			c.monitor.SetDeadline(due)
+			c.monitor.AfterWait(c.supervise)
+			c.mu.Unlock()
+			return
 		}
 	}
 	c.closeLastLink()
 	c.monitor.Stop()
+	c.mu.Unlock()
+	c.workers.Wait()
+	close(c.done)
 }
 
 func (c *Conn) deliverEvents() {
@@ -119,11 +124,11 @@ func (c *Conn) deliverEvents() {
 	c.events, c.unreported = nil, false
 	c.mu.Unlock()
 	defer c.mu.Lock()
-	for _, f := range watchers {
-		f()
-	}
 	for _, e := range events {
 		c.cfg.OnEvent(c, e)
+	}
+	for _, f := range watchers {
+		f()
 	}
 }
 
@@ -155,7 +160,7 @@ func (c *Conn) expiryError() error {
 	return ended(ErrExpired, "no link for %v, after: %v", time.Since(a.since).Round(time.Millisecond), a.cause)
 }
 
-// beat sends a heartbeat and judges the link. Silence is counted in beats, not by
+// beat judges the link, and sends what is due on it. Silence is counted in beats, not by
 // the clock, so a pause of this whole process closes no link. But after a long one
 // the link is probably dead, and must first prove that it is not.
 func (c *Conn) beat() {
@@ -164,17 +169,20 @@ func (c *Conn) beat() {
 		return
 	}
 	c.quiet += c.terms.heartbeat
+	var midRecord bool
 	if l != nil {
-		l.sendAck()
 		c.noteProgress(l)
+		l.releaseSender()
 		seen := &l.liveness
 		if seen.unverified += c.terms.heartbeat; l.reads != seen.reads {
 			seen.unverified = 0
 		}
 		if bytes := l.conn.BytesReceived(); l.reads != seen.reads || bytes != seen.bytes {
+			midRecord = l.reads == seen.reads
 			seen.reads, seen.bytes, c.quiet = l.reads, bytes, 0
 		}
 	}
+	c.excuseSilence()
 	if slept {
 		c.quiet, c.wokeAt = max(c.quiet, c.tolerance()), c.lastBeat
 	}
@@ -194,5 +202,8 @@ func (c *Conn) beat() {
 		c.comeBack(0)
 	case c.away():
 		c.role.linksChanged(c)
+	}
+	if c.link != nil {
+		c.sendHeartbeat(l, midRecord)
 	}
 }

@@ -81,30 +81,34 @@ func (c *Conn) receiveLoop(l *link) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for c.link == l {
-		if l.reader == readByCaller || l.direct != nil && c.in.waiting > 0 && l.dataLeft == 0 {
-			c.standBy(l)
-		} else {
+		if !l.parked && l.reader != readByCaller && (l.direct == nil || c.in.waiting == 0 || l.dataLeft > 0) {
 			c.readLink(l, nil)
+		} else if l.parked = c.standBy(l); l.parked {
+			l.standby.SetDeadline(time.Time{})
+			l.standby.AfterWait(func() { c.receiveLoop(l) })
+			return
 		}
 	}
+	c.workers.Done()
 }
 
-// standBy leaves l to Conn.Read, and returns when that has stopped reading it, or
-// reads too slowly for a writer that needs the acks behind its data.
-func (c *Conn) standBy(l *link) {
+// standBy leaves l to Conn.Read. It returns false when that has stopped reading it, or
+// reads too slowly for a writer that needs the acks behind its data. It returns true
+// when Read waits on a link that brings nothing.
+func (c *Conn) standBy(l *link) (park bool) {
+	l.parked = false
 	c.in.ready.Wake()
 	for c.link == l {
 		reads := l.reads
 		l.standby.WaitUntil(time.Now().Add(standbyPoll))
 		switch idle := l.reads == reads; {
 		case l.reader == readByNobody && (idle || c.awaitsAck()):
-			return
-		case idle && c.link == l:
-			l.parked = true
-			l.standby.WaitUntil(time.Time{})
-			l.parked = false
+			return false
+		case idle:
+			return c.link == l
 		}
 	}
+	return false
 }
 
 // resumeStandby is called as Conn.Read returns, and so may have left the link.

@@ -98,7 +98,7 @@ func TestFaultAtEveryOffset(t *testing.T) {
 	if testing.Short() || testnet.RaceEnabled() {
 		step = 7
 	}
-	const openSize = 20 + headerSize + termsSize
+	const openSize = 20 + headerSize + termsSize + len(idleTag) + 4
 	for link := range 2 {
 		for direction := range 2 {
 			for offset := 0; offset < 330; offset += step {

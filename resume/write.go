@@ -139,6 +139,11 @@ func (l *link) sendAck() {
 	l.sendable.Wake()
 }
 
+func (l *link) sendAsk() {
+	l.askDue = true
+	l.sendable.Wake()
+}
+
 // DirectWriter is for the other packages of this module. Programs use Write.
 func (c *Conn) DirectWriter(outermost rawsock.Outermost) rawsock.DirectWriter {
 	if outermost.Conn != c {
@@ -189,12 +194,17 @@ func (c *Conn) writeNow(prefix, body []byte, loan rawsock.Loan) rawsock.Outcome 
 	return outcome
 }
 
-// sendLoop is the only writer of l that may wait for it.
+// sendLoop is the only writer of l that may wait for it. It keeps its goroutine only
+// while it has data to send.
 func (c *Conn) sendLoop(l *link) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for c.link == l {
 		if l.writing || !c.hasToSend(l) {
+			if !l.sentData {
+				l.sendable.AfterWait(func() { c.sendLoop(l) })
+				return
+			}
 			l.sendable.Wait()
 			continue
 		}
@@ -202,7 +212,7 @@ func (c *Conn) sendLoop(l *link) {
 		size := c.sendableData(l)
 		borrowed := bufpool.Get(size + len(l.scratch))
 		batch := c.appendFrames(l, borrowed.B[:0], size)
-		l.writing, l.held = true, false
+		l.writing, l.held, l.sentData = true, false, l.sentData || l.held || size > 0
 		c.mu.Unlock()
 		_, err := l.conn.Write(batch) // even an empty one sends what a direct write left
 		borrowed.Release()
@@ -210,7 +220,7 @@ func (c *Conn) sendLoop(l *link) {
 		l.writing, l.taken, l.greeted = false, l.next, true
 		if err != nil {
 			c.loseAfterReading(l, err)
-			return
+			break
 		}
 		c.out.ready.Wake()
 		if l.sentEnd {
@@ -218,13 +228,22 @@ func (c *Conn) sendLoop(l *link) {
 			c.monitor.Wake()
 		}
 	}
+	c.workers.Done()
+}
+
+// releaseSender lets sendLoop give up its goroutine, until there is data again.
+func (l *link) releaseSender() {
+	if l.sentData {
+		l.sentData = false
+		l.sendable.Wake()
+	}
 }
 
 func (c *Conn) hasToSend(l *link) bool {
 	if l.sentEnd {
 		return false
 	}
-	return l.held || l.ackDue || c.sendableData(l) > 0 || c.askDue(l) || c.finishDue(l) || c.endDue()
+	return l.held || l.ackDue || c.sendableData(l) > 0 || l.askDue || c.needsAck(l) || c.finishDue(l) || c.endDue()
 }
 
 // sendableData returns how much data the next frame on l can carry.
@@ -236,9 +255,9 @@ func (c *Conn) sendableData(l *link) int {
 	return int(min(last-l.next, largestPiece))
 }
 
-// askDue reports whether to ask for an ack. A peer with a larger buffer than ours
-// sends them too seldom for us.
-func (c *Conn) askDue(l *link) bool {
+// needsAck reports whether to ask for an ack to make room. A peer with a larger buffer
+// than ours sends them too seldom for us.
+func (c *Conn) needsAck(l *link) bool {
 	return l.next-max(l.askedAt, c.out.acked) >= uint64(c.cfg.MaxBuffer/4)
 }
 
@@ -256,8 +275,8 @@ func (c *Conn) appendFrames(l *link, b []byte, size int) []byte {
 		b = c.appendDataHeader(l, b, size)
 		b = b[:len(b)+out.unconfirmed.copyAt(b[len(b):len(b)+size], skip)]
 	}
-	if c.askDue(l) {
-		b, l.askedAt = appendHeader(b, frameAskAck, 0), l.next
+	if l.askDue || c.needsAck(l) {
+		b, l.askDue, l.askedAt = appendHeader(b, frameAskAck, 0), false, l.next
 	}
 	if c.finishDue(l) {
 		b = appendHeader(b, frameFinish, 0)

@@ -89,6 +89,13 @@ func tcpBeneath(conn net.Conn) *net.TCPConn {
 	return nil
 }
 
+// StopKeepAlive turns off the probes of the TCP socket beneath conn, if there is one.
+func StopKeepAlive(conn net.Conn) {
+	if socket := tcpBeneath(conn); socket != nil {
+		_ = socket.SetKeepAlive(false) // they do no harm
+	}
+}
+
 // Advise looks at the link, unless it has just done so.
 func (q *SendQueue) Advise() Advice {
 	q.mu.Lock()
