@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -54,8 +55,14 @@ func TestReport(t *testing.T) {
 		return nil, err
 	}
 	for want, r := range map[string]row{
-		"| 3,000 MB/s |  | 1,000 MB/s | **2.00×** (1.00–9.00) |\n": {
-			unit: megabytesPerSecond, ours: figures(1, 1000, 9000, 3000), theirs: figures(1, 1000, 1000, 1500)},
+		"| 3,000 MB/s |  | 1,000 MB/s | **3.00×** (2.50–3.50) |\n": {
+			unit: megabytesPerSecond, ours: figures(1, 2000, 4000, 3000), theirs: figures(1, 1000, 1000, 1000)},
+		// After three rounds the medians are equal, and the median ratio is 1.5.
+		"| 30.0 MB/s |  | 20.0 MB/s | **1.50×** (1.50–1.50) |\n": {
+			unit: megabytesPerSecond, ours: figures(1, 15, 30, 20, 30, 30), theirs: figures(1, 10, 20, 40, 20, 20)},
+		"| |  | | too noisy for a figure (1.00–9.00 in 12 rounds) |\n": {
+			ours: figures(1, 1, 9, 1, 9, 1, 9, 1, 9, 1, 9, 1, 9), theirs: figures(slices.Repeat([]float64{1}, 13)...)},
+		"| 0 of 20 |  | 20 of 20 | **0.00×**": {unit: answers, ours: figures(0, 0, 0, 0), theirs: figures(20, 20, 20, 20)},
 		"| 8.00 µs |  | 4.00 µs | **0.50×** (0.50–0.50) |\n": {
 			unit: microseconds, ours: figures(1, 8, 8, 8), theirs: figures(1, 4, 4, 4)},
 		"not run: no-such-peer is not installed": {ours: figures(), theirs: missing},
@@ -99,6 +106,19 @@ func TestTheChartShowsThePagesFigures(t *testing.T) {
 	saved, err := os.ReadFile("../docs/speed.svg")
 	if err != nil || strings.ReplaceAll(string(saved), "\r", "") != drawn.String() {
 		t.Errorf("run: go run ./bench -chart docs/performance.md > docs/speed.svg (%v)", err)
+	}
+}
+
+func TestAReportReplacesOnlyItsOwnRowsOfThePage(t *testing.T) {
+	line := func(r row, figure string) string {
+		return "| " + r.name + " | " + figure + " | " + r.peer + " | 1 | **1×** |\n"
+	}
+	rows := distantRows()
+	page := "# Title\n\n## Results\n\nOld machine\n" + line(rows[0], "old") + line(rows[1], "old") + "| gone | 1 | p | 1 | |\n\n## Method\nText\n"
+	got := withResults(page, "New machine\n"+line(rows[1], "new"))
+	if !strings.HasPrefix(got, "# Title\n\n## Results\n\nNew machine\n\n### ") ||
+		!strings.HasSuffix(got, "|---|\n"+line(rows[0], "old")+line(rows[1], "new")+"\n## Method\nText\n") {
+		t.Errorf("the page became:\n%s", got)
 	}
 }
 

@@ -19,26 +19,28 @@ type chartGroup struct {
 
 type chartBar struct{ label, row, peer string }
 
-const (
-	avx2Section   = "Results with AVX2"
-	avx512Section = "Results with AVX-512"
-)
-
+// The chart shows only default settings.
 var chartGroups = []chartGroup{
-	{"The tunnel on a real link (Zen 3)", avx2Section, []chartBar{
+	{"The tunnel on a lossy link: 60 Mbit/s, 60 ms, 0.5% loss, CUBIC", resultsSection, []chartBar{
+		{"One download, against no tunnel", "One download" + poorPath, ownTCPName},
+		{"Eight downloads, against no tunnel", "Eight downloads" + poorPath, ownTCPName},
+		{"Echo beside a download, against no tunnel", "Echo beside a download" + poorPath, ownTCPName},
+		{"Echo beside eight, against no tunnel", "Echo beside eight downloads" + poorPath, ownTCPName},
+	}},
+	{"The tunnel on links without loss", resultsSection, []chartBar{
 		{"Connect to first answer, against no tunnel", "Connect to first answer, 100 ms", ownTCPName},
 		{"Echo beside a download, against ssh -L", "Echo beside a download, 8 Mbit/s, 40 ms, BBR", sshName},
 		{"Echo beside a download, against no tunnel", "Echo beside a download, 8 Mbit/s, 40 ms, BBR", ownTCPName},
-		{"Eight downloads on 8 links, against no tunnel", "Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", ownTCPName},
+		{"One download at 1 Gbit/s, against no tunnel", "One download, 1 Gbit/s, 100 ms", ownTCPName},
 	}},
-	{"On loopback, with AVX2 (Zen 3)", avx2Section, []chartBar{
+	{"On loopback, with AVX2 (Zen 3)", resultsSection, []chartBar{
 		{"Tunnel, short connections, against ssh -L", "Tunnel, short connections, 16 at a time", sshName},
 		{"Tunnel, bulk data, against ssh -L", "Tunnel, iperf3", sshName},
 		{"Connection, bulk data, against crypto/tls", "`channel`, 128 KiB writes", tlsName},
 		{"Connection, round trip, against crypto/tls", "`channel`, 64-byte round trip", tlsName},
 		{"Cipher, against AES-128-GCM", "Ocean wrap, 64 KiB", gcmName},
 	}},
-	{"On loopback, with AVX-512 (Zen 5)", avx512Section, []chartBar{
+	{"On loopback, with AVX-512 (Zen 5), from the first release", avx512Section, []chartBar{
 		{"Tunnel, bulk data, against ssh -L", "Tunnel, iperf3", sshName},
 		{"Connection, bulk data, against crypto/tls", "`channel`, 128 KiB writes", tlsName},
 		{"Connection, round trip, against crypto/tls", "`channel`, 64-byte round trip", tlsName},
@@ -46,18 +48,23 @@ var chartGroups = []chartGroup{
 	}},
 }
 
-// A printedRow is a row of a report, read back.
+// A printedRow is a row of a report, read back. It is zero if the row was too noisy.
 type printedRow struct {
 	ours, theirs string
 	ratio        float64
 }
 
-func findRow(page, section string, b chartBar) (printedRow, error) {
-	_, text, _ := strings.Cut(page, "\n## "+section+"\n")
-	text, _, _ = strings.Cut(text, "\n## ")
-	m := regexp.MustCompile(`(?m)^\| ` + regexp.QuoteMeta(b.row) + ` \| (.+?) \| ` + regexp.QuoteMeta(b.peer) + ` \| (.+?) \| \*\*([\d.]+)×`).FindStringSubmatch(text)
+var printedFigures = regexp.MustCompile(`\| ([^|]+) \|[^|]+\| ([^|]+) \| \*\*([\d.]+)×`)
+
+func findRow(page, heading string, b chartBar) (printedRow, error) {
+	_, section, _ := cutSection(page, heading)
+	line := findLine(section, b.row, b.peer)
+	if strings.Contains(line, tooNoisy) {
+		return printedRow{}, nil
+	}
+	m := printedFigures.FindStringSubmatch(line)
 	if m == nil {
-		return printedRow{}, fmt.Errorf("no figures for %q against %q under %q", b.row, b.peer, section)
+		return printedRow{}, fmt.Errorf("no figures for %q against %q under %q", b.row, b.peer, heading)
 	}
 	ratio, err := strconv.ParseFloat(m[3], 64)
 	return printedRow{m[1], m[2], ratio}, err
@@ -99,23 +106,27 @@ func printChart(w io.Writer, path string) error {
 				return fmt.Errorf("%s: %w", path, err)
 			}
 			y += rowHeight
+			text(margin, y, plain, b.label)
+			if r == (printedRow{}) {
+				text(barsLeft+peerLength+6, y, faint, tooNoisy)
+				continue
+			}
 			length, colour, label := int(peerLength*r.ratio), "#0b6bcb", fmt.Sprintf("%.2f×", r.ratio)
 			if r.ratio < 1 {
 				colour = "#d9822b"
 			}
-			text(margin, y, plain, b.label)
 			body = fmt.Appendf(body, "<rect x=\"%d\" y=\"%d\" width=\"%d\" height=\"%d\" fill=\"%s\"/>\n", barsLeft, y-12, min(length, longestBar), barHeight, colour)
 			if length > longestBar { // a gap shows that the bar is cut short
 				body = fmt.Appendf(body, "<path d=\"M%d %dl-6 %d\" stroke=\"#ffffff\" stroke-width=\"4\"/>\n", barsLeft+longestBar-16, y-14, barHeight+4)
 			}
 			x := barsLeft + min(max(length, peerLength), longestBar) + 6
 			text(x, y, strong, label)
-			text(x+44, y, faint, r.ours+" vs "+r.theirs)
+			text(x+48, y, faint, r.ours+" vs "+r.theirs)
 		}
 		body = fmt.Appendf(body, "<path d=\"M%d %dV%d\" stroke=\"#1f2328\"/>\n", barsLeft+peerLength, top, y+8)
 	}
 	y += titleHeight
-	text(margin, y, faint, "Two cores of an AMD EPYC in each case. The real link is the kernel's TCP, with delay and a rate limit between two network namespaces.")
+	text(margin, y, faint, "Two cores of an AMD EPYC in each case. The links are the kernel's TCP between two network namespaces. The tunnel has its default settings.")
 	_, err = fmt.Fprintf(w, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img" `+
 		`font-family="Helvetica, Arial, sans-serif" font-size="12">
 <title>The speed of keyaknet as a multiple of each peer's</title>

@@ -13,25 +13,28 @@ const (
 	measureTurns = 10
 )
 
-const ownTCPName = "own TCP"
+const (
+	ownTCPName = "own TCP"
+	poorPath   = ", 60 Mbit/s, 60 ms, 0.5% loss, CUBIC"
+)
 
 // distantRows measure the tunnel on the kernel's real TCP, across a slow or long link.
 func distantRows() []row {
 	var (
-		slowBBR  = across(wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "bbr"})
-		slowReno = across(wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "reno"})
-		lossy    = across(wan.Link{Mbit: 100, RTT: 40 * time.Millisecond, Loss: 0.005, Congestion: "reno"})
-		long     = across(wan.Link{Mbit: 1000, RTT: 100 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
-		longer   = across(wan.Link{Mbit: 1000, RTT: 150 * time.Millisecond, MTU: 32000, Congestion: "bbr"})
-		poor     = across(wan.Link{Mbit: 60, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"})
-		narrow   = across(wan.Link{Mbit: 2, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"})
+		slowBBR  = wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "bbr"}
+		slowReno = wan.Link{Mbit: 8, RTT: 40 * time.Millisecond, Congestion: "reno"}
+		lossy    = wan.Link{Mbit: 100, RTT: 40 * time.Millisecond, Loss: 0.005, Congestion: "reno"}
+		long     = wan.Link{Mbit: 1000, RTT: 100 * time.Millisecond, MTU: 32000, Congestion: "bbr"}
+		longer   = wan.Link{Mbit: 1000, RTT: 150 * time.Millisecond, MTU: 32000, Congestion: "bbr"}
+		poor     = wan.Link{Mbit: 60, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"}
+		narrow   = wan.Link{Mbit: 2, RTT: 60 * time.Millisecond, Loss: 0.005, Queue: 30 * time.Millisecond, Congestion: "cubic"}
 
 		defaults = keyakTunnel()
 	)
-	compare := func(name string, u unit, lay topology, measure func(*route) (trial, error), ours forwarder, peer string, theirs forwarder) row {
-		return row{name: name, peer: peer, unit: u, slow: true, ours: afresh(visiting(lay, ours, measure)), theirs: afresh(visiting(lay, theirs, measure))}
+	compare := func(name string, u unit, link wan.Link, measure func(*route) (trial, error), ours forwarder, peer string, theirs forwarder) row {
+		return row{name: name, peer: peer, unit: u, slow: true, abreast: roundsAbreast(link),
+			ours: afresh(visiting(across(link), ours, measure)), theirs: afresh(visiting(across(link), theirs, measure))}
 	}
-	const poorPath = ", 60 Mbit/s, 60 ms, 0.5% loss, CUBIC"
 	return []row{
 		compare("One download"+poorPath, megabitsPerSecond, poor, downloads(1), defaults, ownTCPName, ownTCP),
 		compare("Eight downloads"+poorPath, megabitsPerSecond, poor, downloads(8), defaults, ownTCPName, ownTCP),
@@ -46,21 +49,31 @@ func distantRows() []row {
 		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, defaults, ownTCPName, ownTCP),
 		compare("Connect to first answer, 100 ms", milliseconds, long, firstAnswer, defaults, sshName, startSSH),
 		compare("One download, 1 Gbit/s, 100 ms", megabitsPerSecond, long, downloads(1), defaults, ownTCPName, ownTCP),
-		compare("One download, 1 Gbit/s, 100 ms, `tcp_wmem` raised", megabitsPerSecond, largeSendBuffer(long), downloads(1), defaults, ownTCPName, ownTCP),
+		compare("One download, 1 Gbit/s, 100 ms, `tcp_wmem` raised", megabitsPerSecond, long, downloads(1), withLargeSendBuffer(defaults), ownTCPName, withLargeSendBuffer(ownTCP)),
 		compare("Eight downloads, 1 Gbit/s, 150 ms, `links = 8`", megabitsPerSecond, longer, downloads(8), eightLinks, ownTCPName, ownTCP),
 		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, `links = 8`", megabitsPerSecond, lossy, downloads(8), eightLinks, ownTCPName, ownTCP),
-		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno, one link", megabitsPerSecond, lossy, downloads(8), defaults, ownTCPName, ownTCP),
+		compare("Eight downloads, 100 Mbit/s, 40 ms, 0.5% loss, Reno", megabitsPerSecond, lossy, downloads(8), defaults, ownTCPName, ownTCP),
 	}
 }
 
-// largeSendBuffer lets the server's sockets have 32 MiB in flight. lay must be from across.
-func largeSendBuffer(lay topology) topology {
-	return func(e *env) (*route, error) {
-		r, err := lay(e)
-		if err != nil {
-			return nil, err
+// roundsAbreast says how many pairs of such links two cores can carry and stay mostly idle.
+func roundsAbreast(link wan.Link) int {
+	switch {
+	case link.Mbit <= 10:
+		return 3
+	case link.Mbit <= 100:
+		return 1
+	}
+	return 0
+}
+
+// withLargeSendBuffer lets the server's sockets have 32 MiB in flight. The route must be from across.
+func withLargeSendBuffer(start forwarder) forwarder {
+	return func(r *route) error {
+		if err := r.server.(*wan.Host).Sysctl("ipv4/tcp_wmem", "4096 16384 33554432"); err != nil {
+			return err
 		}
-		return r, r.server.(*wan.Host).Sysctl("ipv4/tcp_wmem", "4096 16384 33554432")
+		return start(r)
 	}
 }
 

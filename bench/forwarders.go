@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -16,14 +17,15 @@ import (
 
 const sshName = "ssh -L, aes128-gcm"
 
-// buildTunnel returns the path of a keyak-tunnel that lasts as long as e.
-func buildTunnel(e *env) (string, error) {
+// buildTunnel returns the path of a keyak-tunnel that lasts as long as e. pgo is a
+// profile to guide the compiler, if it is not empty.
+func buildTunnel(e *env, pgo string) (string, error) {
 	lab, err := newLab(e)
 	if err != nil {
 		return "", err
 	}
 	binary := filepath.Join(lab.dir, "keyak-tunnel")
-	if out, err := exec.Command("go", "build", "-o", binary, "github.com/keyaknet/keyaknet/cmd/keyak-tunnel").CombinedOutput(); err != nil {
+	if out, err := exec.Command("go", "build", "-trimpath", "-pgo", cmp.Or(pgo, "off"), "-o", binary, "github.com/keyaknet/keyaknet/cmd/keyak-tunnel").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building keyak-tunnel, which needs a checkout as the working directory: %w\n%s", err, out)
 	}
 	return binary, nil

@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"slices"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // A table is a group of rows in the report.
@@ -20,6 +22,10 @@ type row struct {
 	unit         unit
 	slow         bool // it gets a third of the rounds, and none to warm up
 	ours, theirs contender
+
+	// abreast is how many rounds run at once, with both contenders. It is for rows that
+	// leave the CPU idle, and whose contenders start afresh. With 0, they take turns.
+	abreast int
 }
 
 // A contender sets up what it needs, and leaves the tearing down to env.
@@ -77,73 +83,76 @@ func (e *env) close() {
 	}
 }
 
-// A result holds a figure for each round. A ratio above 1 is in our favour.
-type result struct {
-	row
-	skipped                   unavailable
-	ourRuns, peerRuns, ratios []float64
-}
+// A row that is not steady goes on until it is, within both of these bounds.
+const (
+	mostRounds = 4                // times the usual number
+	mostExtra  = 15 * time.Second // after the usual rounds, to the start of the last
+)
 
 // measure alternates between the contenders, so that both meet the same noise.
-func (r row) measure(ctx context.Context, opts options, tunnel func() (string, error)) (res result, err error) {
-	res.row = r
-	e := env{tunnel: tunnel}
+func (r row) measure(ctx context.Context, opts options, tunnel func() (string, error)) (result, error) {
+	res, e := result{row: r}, env{tunnel: tunnel}
 	defer e.close()
-	contenders := []contender{r.ours, r.theirs}
+	err := res.collect(ctx, &e, opts)
+	if errors.As(err, &res.skipped) {
+		err = nil
+	}
+	return res, err
+}
+
+func (res *result) collect(ctx context.Context, e *env, opts options) error {
+	contenders := []contender{res.ours, res.theirs}
 	if opts.profile != "" {
 		contenders = contenders[:1]
 	}
-	trials := make([]trial, len(contenders))
-	for i, setUp := range contenders {
-		if trials[i], err = setUp(&e); errors.As(err, &res.skipped) {
-			return res, nil
-		} else if err != nil {
-			return res, err
+	var trials []trial
+	for _, setUp := range contenders {
+		try, err := setUp(e)
+		if err != nil {
+			return err
+		}
+		trials = append(trials, try)
+	}
+	rounds := opts.rounds
+	if res.slow {
+		rounds = (rounds + 2) / 3
+	} else if _, err := res.play(trials, 1, opts.length); err != nil { // to warm up
+		return err
+	}
+	more := func(limit int) error {
+		figures, err := res.play(trials, min(max(res.abreast, 1), limit-len(res.ourRuns)), opts.length)
+		res.ourRuns, res.peerRuns = append(res.ourRuns, figures[0]...), append(res.peerRuns, figures[1]...)
+		return errors.Join(err, ctx.Err())
+	}
+	for len(res.ourRuns) < rounds {
+		if err := more(rounds); err != nil {
+			return err
 		}
 	}
-	first, rounds := -1, opts.rounds // round -1 warms up
-	if r.slow {
-		first, rounds = 0, (rounds+2)/3
-	}
-	for round := first; round < rounds; round++ {
-		var figures [2]float64
-		for i, try := range trials {
-			runtime.GC()
-			figures[i], err = try(opts.length)
-			if errors.As(err, &res.skipped) {
-				return res, nil
-			}
-			if err := errors.Join(err, ctx.Err()); err != nil {
-				return res, err
-			}
-		}
-		switch {
-		case round < 0:
-		case len(trials) == 1:
-			res.ourRuns = append(res.ourRuns, figures[0])
-		default:
-			res.add(figures[0], figures[1])
+	for began := time.Now(); len(trials) > 1 && !res.steady() && len(res.ourRuns) < mostRounds*rounds && time.Since(began) < mostExtra; {
+		if err := more(mostRounds * rounds); err != nil {
+			return err
 		}
 	}
-	return res, nil
+	return nil
 }
 
-func (res *result) add(ours, theirs float64) {
-	ratio := ours / theirs
-	if res.unit.lowerIsBest {
-		ratio = theirs / ours
+// play returns each contender's figures from some rounds.
+func (r row) play(trials []trial, rounds int, length time.Duration) (figures [2][]float64, err error) {
+	var group errgroup.Group
+	group.SetLimit(max(1, r.abreast*len(trials)))
+	for i, try := range trials {
+		figures[i] = make([]float64, rounds)
+		for round := range rounds {
+			group.Go(func() (err error) {
+				runtime.GC()
+				figures[i][round], err = try(length)
+				return err
+			})
+		}
 	}
-	res.ourRuns, res.peerRuns, res.ratios = append(res.ourRuns, ours), append(res.peerRuns, theirs), append(res.ratios, ratio)
+	return figures, group.Wait()
 }
-
-func quantile(figures []float64, q float64) float64 {
-	sorted := slices.Sorted(slices.Values(figures))
-	at := q * float64(len(sorted)-1)
-	low := int(at)
-	return sorted[low] + (at-float64(low))*(sorted[min(low+1, len(sorted)-1)]-sorted[low])
-}
-
-func median(figures []float64) float64 { return quantile(figures, 0.5) }
 
 // secondsEach calls op for about length, and returns the mean time of a call.
 func secondsEach(length time.Duration, op func() error) (float64, error) {

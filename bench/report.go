@@ -6,7 +6,6 @@ import (
 	"os"
 	"regexp"
 	"runtime"
-	"slices"
 
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
@@ -22,9 +21,8 @@ type report struct {
 
 func (r *report) print(text string) { _, _ = io.WriteString(r.w, text) }
 
-func (r *report) machine(opts options) {
-	r.print(fmt.Sprintf("%s. Connections use %v on the %s kernel. Medians of %d rounds of %v, or of a third as many in slow rows.\n",
-		describeMachine(), keyak.Fastest()[0], keyak.Fastest()[0].Kernel(), opts.rounds, opts.length))
+func (r *report) machine() {
+	r.print(fmt.Sprintf("Measured on %s. Connections use %v on the `%s` kernel.\n", describeMachine(), keyak.Fastest()[0], keyak.Fastest()[0].Kernel()))
 }
 
 func describeMachine() string {
@@ -36,24 +34,36 @@ func describeMachine() string {
 	return fmt.Sprintf("%d cores of %s, %s/%s, %s", runtime.NumCPU(), cpu, runtime.GOOS, runtime.GOARCH, runtime.Version())
 }
 
-func (r *report) row(title string, res result) {
+// table opens a table, unless it is open.
+func (r *report) table(title string) {
 	if r.title != title {
 		r.title = title
-		r.print("\n### " + title + "\n\n| What | keyaknet | Peer | Its figure | Ratio (range) |\n|---|--:|---|--:|---|\n")
+		r.print("\n### " + title + "\n\n| What | keyaknet | Peer | Its figure | Ratio (middle half) |\n|---|--:|---|--:|---|\n")
 	}
-	if res.skipped != "" {
+}
+
+const tooNoisy = "too noisy for a figure"
+
+func (r *report) row(title string, res result) {
+	r.table(title)
+	switch {
+	case res.skipped != "":
 		r.print(fmt.Sprintf("| %s | | %s | | not run: %s |\n", res.name, res.peer, res.skipped))
-		return
-	}
-	if len(res.peerRuns) == 0 {
+	case len(res.peerRuns) == 0:
 		r.print(fmt.Sprintf("| %s | %s | %s | | left out of the profile |\n", res.name, res.unit.format(median(res.ourRuns)), res.peer))
-		return
+	case !res.steady():
+		r.print(fmt.Sprintf("| %s | | %s | | %s (%.2f–%.2f in %d rounds) |\n", res.name, res.peer, tooNoisy,
+			res.roundRatio(0.25), res.roundRatio(0.75), len(res.ourRuns)))
+	default:
+		r.print(fmt.Sprintf("| %s | %s | %s | %s | **%.2f×** (%.2f–%.2f) |\n", res.name, res.unit.format(median(res.ourRuns)),
+			res.peer, res.unit.format(median(res.peerRuns)), res.ratio(), res.roundRatio(0.25), res.roundRatio(0.75)))
 	}
-	r.print(fmt.Sprintf("| %s | %s | %s | %s | **%.2f×** (%.2f–%.2f) |\n", res.name, res.unit.format(median(res.ourRuns)),
-		res.peer, res.unit.format(median(res.peerRuns)), median(res.ratios), slices.Min(res.ratios), slices.Max(res.ratios)))
 }
 
 func (u unit) format(figure float64) string {
+	if u == answers {
+		return fmt.Sprint(figure, " ", u.name)
+	}
 	if figure < 10 {
 		return fmt.Sprintf("%.2f %s", figure, u.name)
 	}

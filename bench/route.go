@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 
@@ -29,6 +30,8 @@ func onLoopback(e *env) (*route, error) { return newRoute(e, thisMachine{}, this
 
 func across(link wan.Link) topology {
 	return func(e *env) (*route, error) {
+		link := link
+		link.Seed = rand.Uint64() // each round meets other losses
 		n, err := wan.New(link)
 		if errors.Is(err, wan.ErrUnavailable) || errors.Is(err, wan.ErrNoCongestion) {
 			return nil, unavailable(err.Error())

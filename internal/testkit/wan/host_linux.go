@@ -46,9 +46,30 @@ func (h *Host) configure(addr netip.Addr, link Link) error {
 		h.bringUp(deviceName),
 		h.bringUp("lo"),
 		h.setAddr(addr),
+		h.scaleReceiveBuffer(link.MTU),
 		h.setCongestion("local", "127.0.0.1", "dev", "lo", "table", "local"),
 		h.Sysctl("ipv4/tcp_no_metrics_save", "1"), // no connection learns from an earlier one
 	)
+}
+
+// scaleReceiveBuffer lets a new socket take as many large packets as it would take usual
+// ones. A window of two or three packets grows so slowly that BBR may take it for the
+// link's limit, and then needs many seconds to find the real one.
+func (h *Host) scaleReceiveBuffer(mtu int) error {
+	if mtu <= defaultMTU {
+		return nil
+	}
+	return h.Do(func() error {
+		setting, err := os.ReadFile("/proc/sys/net/ipv4/tcp_rmem")
+		if err != nil {
+			return err
+		}
+		var least, first, most int
+		if _, err := fmt.Sscan(string(setting), &least, &first, &most); err != nil {
+			return err
+		}
+		return h.Sysctl("ipv4/tcp_rmem", fmt.Sprint(least, min(first*(mtu/defaultMTU), most), most))
+	})
 }
 
 // setCongestion gives a route h's congestion control. A namespace's own default

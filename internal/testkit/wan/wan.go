@@ -32,6 +32,7 @@ type Link struct {
 	Mbit  float64       // its rate, in Mbit/s of IP packets; 0 is no limit
 	Queue time.Duration // the bottleneck drops what would wait longer; 0 means 20 ms
 	Loss  float64       // the share of packets lost at random
+	Seed  uint64        // decides which
 	MTU   int           // 0 means 1500; each packet costs CPU, so raise it for fast links
 
 	// Congestion names the algorithm with which both hosts' connections begin.
@@ -71,8 +72,8 @@ func New(link Link) (*Network, error) {
 		return nil, fmt.Errorf("wan: %w", err)
 	}
 	n := &Network{Client: client, Server: server, done: make(chan struct{})}
-	n.carry(client.device, server.device, newBottleneck(link, 1))
-	n.carry(server.device, client.device, newBottleneck(link, 2))
+	n.carry(client.device, server.device, newBottleneck(link, 2*link.Seed+1))
+	n.carry(server.device, client.device, newBottleneck(link, 2*link.Seed+2))
 	return n, nil
 }
 
