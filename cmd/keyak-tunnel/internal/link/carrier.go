@@ -18,8 +18,12 @@ func DialCarrier(ctx context.Context, cfg *config.Client, network socket.Network
 	} else {
 		conn, err = socket.DialLink(ctx, network, server.Addr)
 	}
-	if err != nil || !server.IsWebSocket() {
-		return conn, err
+	if err != nil {
+		return nil, err
+	}
+	cfg.Congestion.Apply(conn)
+	if !server.IsWebSocket() {
+		return conn, nil
 	}
 	return ws.Client(ctx, conn, server, cfg.WebSocket.ClientConfig)
 }
