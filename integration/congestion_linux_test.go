@@ -41,7 +41,8 @@ func (s *site) endOn(host *wan.Host, args []string) *process {
 	return p
 }
 
-func (s *site) wantCongestion(role, want string) {
+// congestion returns what one end sends with, once it has a link.
+func (s *site) congestion(role string) string {
 	s.Helper()
 	var status struct{ Links []struct{ Congestion string } }
 	s.await(role+"'s link to be open", func() bool {
@@ -49,7 +50,12 @@ func (s *site) wantCongestion(role, want string) {
 		s.check(json.Unmarshal([]byte(s.run(binary, "status", "--json", "--control", role)), &status))
 		return len(status.Links) == 1 && status.Links[0].Congestion != ""
 	})
-	if got := status.Links[0].Congestion; got != want {
+	return status.Links[0].Congestion
+}
+
+func (s *site) wantCongestion(role, want string) {
+	s.Helper()
+	if got := s.congestion(role); got != want {
 		s.Errorf("the %s sends with %s, want %s", role, got, want)
 	}
 }
@@ -111,22 +117,21 @@ func TestALinksNextConnectionFollowsAReloadedCongestion(t *testing.T) {
 		"client": fmt.Sprintf("server = %q\nkey = 'client.key'\nserver_key = %q\n", at, s.serverKey),
 	}
 	file := func(role, congestion string) string {
-		return s.write(role+".toml", fmt.Sprintf("congestion = %q\nlog_format = 'json'\n%s", congestion, settings[role]))
+		return s.write(role+".toml", fmt.Sprintf("congestion = %q\nlog_format = 'json'\nrekey_interval = '500ms'\n%s", congestion, settings[role]))
 	}
 	server := s.endOn(network.Server, []string{"server", "--config", file("server", "system")})
-	client := s.endOn(network.Client, []string{"client", "--config", file("client", "system")})
+	s.endOn(network.Client, []string{"client", "--config", file("client", "system")})
 	s.wantCongestion("server", "reno")
 	s.wantCongestion("client", "reno")
-	for i, step := range []struct{ setting, want string }{{"auto", "bbr"}, {"system", "reno"}} {
+	for _, step := range []struct{ setting, want string }{{"auto", "bbr"}, {"system", "reno"}} {
 		for _, role := range []string{"server", "client"} {
 			file(role, step.setting)
 			s.run(binary, "reload", "--control", role)
+			s.await(role+" to send with "+step.want, func() bool { return s.congestion(role) == step.want })
 		}
-		s.check(network.MoveClient())
-		client.awaitNthLog(i+1, "link back")
-		server.awaitNthLog(i+1, "link back")
-		s.wantCongestion("server", step.want)
-		s.wantCongestion("client", step.want)
+	}
+	if n := len(server.logged("link up")); n != 1 {
+		t.Errorf("%d links came up, want one that changes its connections", n)
 	}
 }
 
