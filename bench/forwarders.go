@@ -19,7 +19,8 @@ const sshName = "ssh -L, aes128-gcm"
 
 // buildTunnel returns the path of a keyak-tunnel that lasts as long as e. pgo is a
 // profile to guide the compiler, if it is not empty.
-func buildTunnel(e *env, pgo string) (string, error) {
+func buildTunnel(e *env) (string, error) {
+	const pgo = ""
 	lab, err := newLab(e)
 	if err != nil {
 		return "", err
