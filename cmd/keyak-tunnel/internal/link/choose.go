@@ -2,36 +2,46 @@ package link
 
 import "sync/atomic"
 
-// choices numbers the calls of LeastBusy.
+// choices numbers the calls of Take.
 var choices atomic.Int64
 
-// LeastBusy returns the candidate whose link has the fewest connections, of those that
-// are usable, or the zero L if none is. Equals take turns, which also spreads a burst
-// of visitors whose streams are not open yet.
-func LeastBusy[L any](candidates []L, linkOf func(L) (l *Link, usable bool)) (chosen L) {
-	var best *Link
-	var least int
-	for _, candidate := range candidates {
-		l, usable := linkOf(candidate)
-		if !usable {
-			continue
-		}
-		load := l.NumConnections()
-		if best == nil || load < least || load == least && l.lastChosen.Load() < best.lastChosen.Load() {
-			chosen, best, least = candidate, l, load
-		}
-	}
-	if best != nil {
-		best.lastChosen.Store(choices.Add(1))
-	}
-	return chosen
+// Take notes that l has been chosen for a new connection.
+func (l *Link) Take() {
+	l.lastChosen.Store(choices.Add(1))
+	l.NoteArrival()
 }
 
-// NumConnections counts the streams that may carry data.
-func (l *Link) NumConnections() int { return l.Session.NumStreams() - int(l.idleStreams.Load()) }
+// LeastBusy returns the index of the link with the fewest connections. Equals take turns,
+// which also spreads a burst of visitors whose streams are not open yet.
+func LeastBusy(links []*Link) (best int) {
+	var least int
+	for i, l := range links {
+		n := l.NumConnections()
+		if i == 0 || n < least || n == least && l.lastChosen.Load() < links[best].lastChosen.Load() {
+			best, least = i, n
+		}
+	}
+	return best
+}
 
-// Discount has NumConnections leave out one stream that carries no data, until undo.
-func (l *Link) Discount() (undo func()) {
-	l.idleStreams.Add(1)
-	return func() { l.idleStreams.Add(-1) }
+// Calmest returns the index of the link on which a new connection is least likely to be held
+// up, or to hold up another if it turns out to be a download. That is the first link with
+// no bulk data and no long-lived connection, or else the one without bulk data that got such
+// a connection last. So a burst stays together, and the oldest connections stay alone.
+func Calmest(links []*Link) int {
+	best := -1
+	var bestUse Use
+	for i, l := range links {
+		switch use := l.Use(); {
+		case use.Bulk:
+		case use.Settled.IsZero():
+			return i
+		case best < 0 || !use.Settled.Before(bestUse.Settled):
+			best, bestUse = i, use
+		}
+	}
+	if best < 0 {
+		return LeastBusy(links)
+	}
+	return best
 }

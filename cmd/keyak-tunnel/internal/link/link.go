@@ -50,7 +50,8 @@ type Link struct {
 	began     time.Time
 
 	idleStreams atomic.Int32 // see Discount
-	lastChosen  atomic.Int64 // by LeastBusy
+	lastChosen  atomic.Int64 // see Take
+	meter       meter
 
 	mu        sync.Mutex // guards the rest
 	watcher   func(resume.Event)
@@ -69,6 +70,7 @@ func Start(start func(net.Conn, *mux.Config) (*mux.Session, error), conn Conn, c
 		return nil, err
 	}
 	l := &Link{Conn: conn, Session: session, UDP: flow.NewLink(session), began: time.Now(), gone: make(chan struct{})}
+	l.meter.looked = l.began
 	l.resumable, _ = conn.(*resume.Conn)
 	l.Lost, l.setLost = context.WithCancel(context.Background())
 	return l, nil

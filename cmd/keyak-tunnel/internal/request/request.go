@@ -98,6 +98,8 @@ func Read(l *link.Link, stream *mux.Stream) (wire.Message, error) {
 		err = fmt.Errorf("no request came within %v", Timeout)
 	case errors.Is(err, wire.ErrUnsupported):
 		err = wire.Refuse(wire.Unsupported, "%v", err)
+	case m.Type != wire.Hello:
+		l.NoteArrival()
 	}
 	return m, err
 }

@@ -19,9 +19,10 @@ const (
 	connections resource = iota
 	listeners
 	links
-	requests     // streams that have not yet said what they want
-	standbys     // Listen requests that wait for their address
-	surplusLinks // links beyond the limit, kept only to say so
+	requests       // streams that have not yet said what they want
+	standbys       // Listen requests that wait for their address
+	surplusLinks   // links beyond the limit, kept only to say so
+	dismissedLinks // spare links that have given up their place, and finish their connections
 )
 
 const maxSurplusLinks = 16
@@ -32,7 +33,7 @@ func (r resource) limit(p *config.Peer) (key string, n int) {
 		return "max_connections", p.MaxConnections
 	case listeners:
 		return "max_listeners", p.MaxListeners
-	case links:
+	case links, dismissedLinks:
 		return "max_links", p.MaxLinks
 	case requests:
 		return "waiting requests", p.MaxConnections + p.MaxListeners + link.SpareStreams
@@ -109,6 +110,21 @@ func (g *grant) require(allowed func(*config.Peer) bool) *config.Peer {
 	return nil
 }
 
+// countAs moves g to another resource, and reports false if that is past its limit now.
+func (g *grant) countAs(r resource) bool {
+	l := g.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, held := l.grants[g]; !held {
+		return true
+	}
+	l.countOff(g)
+	g.resource = r
+	l.held[g.holding]++
+	_, limit := r.limit(g.peer)
+	return l.held[g.holding] <= limit
+}
+
 // release gives the unit back. It is called once.
 func (g *grant) release() {
 	g.revoke(nil)
@@ -116,6 +132,10 @@ func (g *grant) release() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.grants, g)
+	l.countOff(g)
+}
+
+func (l *ledger) countOff(g *grant) {
 	if l.held[g.holding]--; l.held[g.holding] == 0 {
 		delete(l.held, g.holding)
 	}
@@ -156,7 +176,7 @@ func (l *ledger) revokeAll(key channel.PublicKey, cause error) {
 func (l *ledger) revoke(why func(*grant) error) {
 	for _, linksNow := range []bool{false, true} {
 		for g := range l.grants {
-			if (g.resource == links) != linksNow {
+			if (g.resource == links || g.resource == dismissedLinks) != linksNow {
 				continue
 			}
 			if cause := why(g); cause != nil {

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -23,6 +24,8 @@ type serverLink struct {
 	key     channel.PublicKey
 	name    string                  // the peer's, when the link came up
 	cut     context.CancelCauseFunc // ends the link
+	place   *grant                  // among its key's links
+	leave   context.CancelFunc      // has it drain
 	over    chan struct{}           // closed when its connections have ended too
 	streams sync.WaitGroup
 	listens listenState
@@ -31,11 +34,12 @@ type serverLink struct {
 	// The lock of the server's linkSet guards these.
 	group   *group
 	closing bool // streams takes no more from outside
+	spare   bool // its Hello has said so
 }
 
-// candidate returns l's link, and whether it can take a new visitor.
-func (l *serverLink) candidate() (_ *link.Link, usable bool) {
-	return l.link, l.link.Session.Err() == nil && !l.link.Draining() && !l.link.Away()
+// usable reports whether l can take a new visitor.
+func (l *serverLink) usable() bool {
+	return l.link.Session.Err() == nil && !l.link.Draining() && !l.link.Away()
 }
 
 // newConnection starts the record of a connection or flow of l's peer.
@@ -57,19 +61,23 @@ func (s *Server) serveLink(conn link.Conn) {
 	defer started.Session.Close()
 	l := &serverLink{link: started, key: conn.ConnectionState().Peer, over: make(chan struct{})}
 	defer close(l.over)
-	g, err := s.places.grant(s.life.Linked, l, links)
-	if err != nil {
-		s.refuseLink(l, err)
+	g, first := s.placeLink(l)
+	if g == nil {
 		return
 	}
-	l.name, l.cut = g.peer.Name, g.revoke
+	welcome, leave := context.WithCancel(s.life.Serving)
+	defer leave()
+	l.name, l.cut, l.place, l.leave = g.peer.Name, g.revoke, g, leave
 	record := s.reporter.LinkUp(l.name, l.link)
 	s.links.add(l)
 	defer s.links.remove(l)
 	l.link.Watch(record.Event)
 	stopCut := context.AfterFunc(g.ctx, l.link.Reset)
-	stopDrain := context.AfterFunc(s.life.Serving, func() { _ = l.link.Session.Shutdown(s.life.Linked) })
+	stopDrain := context.AfterFunc(welcome, func() { _ = l.link.Session.Shutdown(s.life.Linked) })
 
+	if first.stream != nil {
+		l.streams.Go(func() { s.serve(l, first.stream, first.message) })
+	}
 	l.link.AcceptStreams(func(stream *mux.Stream) { s.admit(l, stream) })
 	l.link.Wait()
 	stopDrain()
@@ -81,23 +89,61 @@ func (s *Server) serveLink(conn link.Conn) {
 	l.streams.Wait() // closing the session any sooner would drop what has arrived
 }
 
-// refuseLink gives the link's first request the reason why it cannot be used.
-func (s *Server) refuseLink(l *serverLink, why error) {
-	s.refusals.linkRefused(l.link.Conn.RemoteAddr(), l.key, why)
-	g, err := s.ledger.grant(s.life.Serving, l.key, surplusLinks)
-	if err != nil {
-		l.link.Reset()
-		return
+// A firstRequest has been read before its link had a place.
+type firstRequest struct {
+	stream  *mux.Stream // nil if there is none
+	message wire.Message
+}
+
+// helloWait is how long a link beyond the limit gets to say that it is spare.
+const helloWait = 2 * time.Second
+
+// placeLink returns l's place among its key's links. If there is none to be had, it gives the
+// link's first request the reason, and returns nil.
+func (s *Server) placeLink(l *serverLink) (place *grant, first firstRequest) {
+	place, why := s.ledger.grant(s.life.Linked, l.key, links)
+	if why == nil {
+		return place, first
 	}
-	defer g.release()
-	ctx, cancel := context.WithTimeout(g.ctx, request.Timeout)
-	defer cancel()
-	defer context.AfterFunc(ctx, l.link.Reset)()
-	if stream, err := l.link.Session.AcceptStream(ctx); err == nil {
-		_, _ = request.Read(l.link, stream) // so that the client is listening by now
-		request.Refuse(stream, why)
+	surplus, err := s.ledger.grant(s.life.Serving, l.key, surplusLinks)
+	if err == nil {
+		defer surplus.release()
+		defer context.AfterFunc(surplus.ctx, l.link.Reset)()
+		first = readFirst(l.link, helloWait)
+	}
+	if !first.message.Spare {
+		if place, why = s.places.grant(s.life.Linked, l, links); why == nil {
+			return place, first
+		}
+		s.refusals.linkRefused(l.link.Conn.RemoteAddr(), l.key, why)
+	}
+	if surplus == nil {
+		l.link.Reset()
+		return nil, first
+	}
+	if first.stream == nil {
+		first = readFirst(l.link, request.Timeout-helloWait)
+	}
+	if first.stream != nil {
+		request.Refuse(first.stream, why)
 	}
 	l.link.Session.Close()
+	return nil, first
+}
+
+func readFirst(l *link.Link, limit time.Duration) firstRequest {
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	stream, err := l.Session.AcceptStream(ctx)
+	if err != nil {
+		return firstRequest{}
+	}
+	m, err := request.Read(l, stream)
+	if err != nil {
+		request.Refuse(stream, err)
+		return firstRequest{}
+	}
+	return firstRequest{stream, m}
 }
 
 // admit counts a stream before it gets a goroutine.
@@ -110,29 +156,38 @@ func (s *Server) admit(l *serverLink, stream *mux.Stream) {
 	l.streams.Go(func() {
 		m, err := request.Read(l.link, stream)
 		g.release()
-		switch {
-		case err != nil:
+		if err != nil {
 			s.reporter.Log.Debug("no request on a stream", zap.String("peer", l.name), zap.Error(err))
 			request.Refuse(stream, err)
-		case m.Type == wire.Hello:
-			s.reporter.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
-			version := m.Text
-			l.version.Store(&version)
-			s.links.setGroup(l, m.Group)
-			_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: s.reporter.Version})
-			stream.Close()
-		case m.Type == wire.Connect:
-			s.connector.connect(l, stream, m)
-		case m.Type == wire.ConnectUDP:
-			s.connector.connectUDP(l, stream, m)
-		case m.Type == wire.Clock:
-			l.link.UDP.AnswerClock(stream)
-		case m.Type == wire.Listen || m.Type == wire.ListenUDP:
-			s.reverser.listenFor(l, stream, m)
-		default:
-			request.Refuse(stream, request.Unsupported(m))
+			return
 		}
+		s.serve(l, stream, m)
 	})
+}
+
+// serve answers the request m, with which stream has begun.
+func (s *Server) serve(l *serverLink, stream *mux.Stream, m wire.Message) {
+	switch m.Type {
+	case wire.Hello:
+		s.reporter.Log.Debug("hello", zap.String("peer", l.name), zap.String("version", m.Text))
+		version := m.Text
+		l.version.Store(&version)
+		if joined := s.links.setGroup(l, m.Group, m.Spare); joined && m.Spare {
+			l.streams.Go(func() { s.links.watchUse(l.place.ctx, l) })
+		}
+		_ = wire.Write(stream, wire.Message{Type: wire.Reply, Text: s.reporter.Version})
+		stream.Close()
+	case wire.Connect:
+		s.connector.connect(l, stream, m)
+	case wire.ConnectUDP:
+		s.connector.connectUDP(l, stream, m)
+	case wire.Clock:
+		l.link.UDP.AnswerClock(stream)
+	case wire.Listen, wire.ListenUDP:
+		s.reverser.listenFor(l, stream, m)
+	default:
+		request.Refuse(stream, request.Unsupported(m))
+	}
 }
 
 // parseRemote parses an address from the client.

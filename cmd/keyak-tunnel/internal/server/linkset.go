@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
@@ -75,31 +74,45 @@ func (s *linkSet) notify(conn *resume.Conn, e resume.Event) {
 	}
 }
 
-// setGroup puts l with the links of its key that have given the same name. Only a
-// link's first name counts.
-func (s *linkSet) setGroup(l *serverLink, name wire.Group) {
+// setGroup puts l with the links of its key that have given the same name, and reports
+// whether there are any. Only a link's first name counts.
+func (s *linkSet) setGroup(l *serverLink, name wire.Group, spare bool) (joined bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if name == (wire.Group{}) || l.group.name != (wire.Group{}) || l.closing {
-		return
+		return false
 	}
+	l.spare = spare
 	for _, other := range s.byKey[l.key] {
 		if g := other.group; g.name == name {
 			l.group, g.links = g, append(g.links, l)
-			return
+			return true
 		}
 	}
 	l.group.name = name
+	return false
 }
 
 // goOnLeastBusy runs f among the streams of the link of l's client that should take
-// the next visitor. The caller is among those of l.
+// the next visitor. It chooses as that client does. The caller is among those of l.
 func (s *linkSet) goOnLeastBusy(l *serverLink, f func(*serverLink)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(l.group.links) > 1 {
-		l = cmp.Or(link.LeastBusy(l.group.links, (*serverLink).candidate), l)
+	var usable []*serverLink
+	var links []*link.Link
+	choose := link.LeastBusy
+	for _, member := range l.group.links {
+		if member.spare {
+			choose = link.Calmest
+		}
+		if member.usable() {
+			usable, links = append(usable, member), append(links, member.link)
+		}
 	}
+	if len(usable) > 0 {
+		l = usable[choose(links)]
+	}
+	l.link.Take()
 	l.streams.Go(func() { f(l) })
 }
 

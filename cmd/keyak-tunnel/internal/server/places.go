@@ -36,9 +36,9 @@ func (p *places) flowsOf(key channel.PublicKey) *flow.Table {
 	return p.flows[key]
 }
 
-// grant gives l's key one more link or connection. At the limit, the idlest flow gives
-// way, and then links that are away give way to one that is not: they may be all that
-// is left of a restarted client.
+// grant gives l's key one more link or connection. At the limit, the idlest flow or a spare
+// link gives way, and then links that are away give way to one that is not: they may be
+// all that is left of a restarted client.
 func (p *places) grant(ctx context.Context, l *serverLink, r resource) (*grant, error) {
 	for {
 		g, err := p.ledger.grant(ctx, l.key, r)
@@ -46,6 +46,8 @@ func (p *places) grant(ctx context.Context, l *serverLink, r resource) (*grant, 
 		case err == nil || link.Reason(err) != link.ReasonLimit:
 			return g, err
 		case r == connections && p.flowsOf(l.key).EvictIdlest():
+			continue
+		case r == links && p.dismissSpare(l):
 			continue
 		case l.link.Away():
 			return nil, err

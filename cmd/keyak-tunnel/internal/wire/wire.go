@@ -58,6 +58,7 @@ const (
 	tagStandBy     = 8
 	tagTime        = 9
 	tagGroup       = 10
+	tagSpare       = 11
 
 	critical = 0x80
 )
@@ -76,6 +77,7 @@ type Message struct {
 	StandBy     bool   // wait for another link of the same key to give the address up
 	Time        uint32 // the sender's clock for datagrams, in milliseconds
 	Group       Group
+	Spare       bool // the client can do without this link
 }
 
 // Errors that Read returns for bytes that arrived but cannot be used.
@@ -120,6 +122,9 @@ func Write(w io.Writer, m Message) error {
 	}
 	if m.Group != (Group{}) {
 		add(tagGroup, m.Group[:])
+	}
+	if m.Spare {
+		add(tagSpare, nil)
 	}
 	size := len(b) - headerSize
 	if size > maxBody {
@@ -207,6 +212,9 @@ func (m *Message) set(tag byte, v []byte) bool {
 		return len(v) == 0
 	case tagStandBy:
 		m.StandBy = true
+		return len(v) == 0
+	case tagSpare:
+		m.Spare = true
 		return len(v) == 0
 	case tagTime:
 		if len(v) != 4 {
