@@ -34,7 +34,8 @@ type inbound struct {
 	code    uint32 // of its reset, if it has one
 	inFrame bool
 
-	handed handoff
+	handed  handoff
+	sharing sharing // guarded by the session's lock
 }
 
 // stop ends the session after advance has failed.
@@ -133,6 +134,9 @@ func (in *inbound) beginFrame() error {
 	default:
 		if in.code = 0; h.kind == typeWindowUpdate && h.flags&flagRST != 0 {
 			in.code, h.length = h.length, 0
+		}
+		if h.kind == typeData {
+			in.sharing.gotFrame(h.stream, int(min(h.length, largestBatch)))
 		}
 		in.frame, in.inFrame = h, true
 	}

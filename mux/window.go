@@ -49,7 +49,7 @@ func (w *window) consumed(s *Session, n int, empty bool) (credit int) {
 	}
 	size := w.size
 	if w.periodBytes += w.spent; w.periodBytes >= w.size {
-		size = w.endPeriod(s.roundTrips.least())
+		size = w.endPeriod(s.roundTrips.least(), s.in.sharing.active())
 	}
 	// A stream takes at most half of what the others have left, so a latecomer
 	// finds room, and busy streams settle at equal shares.
@@ -72,13 +72,22 @@ func (w *window) charge(s *Session) {
 }
 
 // endPeriod ends a period, and returns the size that it calls for.
-func (w *window) endPeriod(roundTrip time.Duration) int {
-	roundTrip = max(roundTrip, minRoundTrip)
+//
+// What a window holds beyond the path's own delay waits in the sockets, where no other
+// stream can pass it. On a short path that is most of it, so a shared link does
+// without that reserve.
+func (w *window) endPeriod(roundTrip time.Duration, shared bool) int {
+	longest := shrinkAbove * max(roundTrip, minRoundTrip)
+	if shared && roundTrip > 0 && roundTrip < minRoundTrip {
+		longest = 2 * growBelow * roundTrip
+	} else {
+		roundTrip = max(roundTrip, minRoundTrip)
+	}
 	now := time.Now()
 	took, keptUp := now.Sub(w.periodStart), w.caughtUp
 	w.periodStart, w.periodBytes, w.caughtUp = now, 0, false
 	switch {
-	case !keptUp || took > shrinkAbove*roundTrip:
+	case !keptUp || took > longest:
 		return w.size / 2
 	case took < growBelow*roundTrip:
 		return w.size * 2
@@ -91,3 +100,20 @@ func (w *window) retire(s *Session) {
 	w.size, w.peak = initialWindow, 0
 	w.charge(s)
 }
+
+// sharing tells whether small messages arrive beside another stream's bulk data.
+type sharing struct {
+	lastBulk uint32 // the stream that last brought bulk data
+	left     int    // how many more bytes of it count as shared
+}
+
+// gotFrame takes note of a data frame that begins.
+func (s *sharing) gotFrame(stream uint32, size int) {
+	if size > sparseSize {
+		s.lastBulk, s.left = stream, max(s.left-size, 0)
+	} else if stream != s.lastBulk && size > 0 {
+		s.left = sharedBatches * sharedBatch
+	}
+}
+
+func (s *sharing) active() bool { return s.left > 0 }

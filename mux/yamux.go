@@ -49,7 +49,7 @@ func (s *Session) startYamux() (err error) {
 	// used up keeps a place in the backlog for good.
 	const never = time.Duration(math.MaxInt64)
 	s.yamux, err = newSession(&yamuxConn{session: s}, &yamux.Config{
-		AcceptBacklog:          2 * maxUnacknowledged,
+		AcceptBacklog:          maxUnacknowledged + 16,
 		KeepAliveInterval:      never,
 		ConnectionWriteTimeout: never,
 		MaxStreamWindowSize:    4 * largestWindow,
