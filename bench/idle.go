@@ -116,18 +116,13 @@ type idleServer struct {
 
 // withIdleLinks starts a server for each turn, so that the other contender's is not running.
 func withIdleLinks(resumes bool, measure func(*idleServer) (float64, error)) contender {
-	return func(outer *env) (trial, error) {
+	return afresh(func(e *env) (trial, error) {
+		s, err := startIdleServer(e, resumes)
 		return func(time.Duration) (float64, error) {
-			e := &env{tunnel: outer.tunnel}
-			defer e.close()
-			s, err := startIdleServer(e, resumes)
-			if err != nil {
-				return 0, err
-			}
-			time.Sleep(3 * idleCheck)
+			time.Sleep(2 * idleCheck) // the last pings of mux
 			return measure(s)
-		}, nil
-	}
+		}, err
+	})
 }
 
 func startIdleServer(e *env, resumes bool) (*idleServer, error) {
@@ -234,7 +229,7 @@ func (s *idleServer) memory() (float64, error) {
 func (s *idleServer) cpu() (float64, error) {
 	began := time.Now()
 	before, beforeErr := s.proc.Stat()
-	time.Sleep(3 * idleCheck)
+	time.Sleep(2 * idleCheck)
 	after, err := s.proc.Stat()
 	return 100 * (after.CPUTime() - before.CPUTime()) / time.Since(began).Seconds(), errors.Join(beforeErr, err)
 }

@@ -20,6 +20,9 @@ const (
 	// While data comes in, we are never quiet for longer than this. Its sender
 	// may have a shorter LinkTimeout than ours, and its pings are stuck behind it.
 	quietLimit = time.Second
+
+	// restAfter is the longest time between checks that may rest. See linkWatch.
+	restAfter = 3 * time.Second
 )
 
 // A linkWatch runs checkLink ten times in a LinkTimeout. Over resume, which has
@@ -28,17 +31,23 @@ const (
 type linkWatch struct {
 	timer   *time.Timer
 	silence silence
-	mayRest bool
+	resumes bool
 	resting bool
 	used    bool // since the last check that sent a ping
 }
 
-func (s *Session) checkInterval() time.Duration { return s.cfg.LinkTimeout / checksPerTimeout }
+// checkInterval is shorter for checks that may rest, so that they soon do.
+func (s *Session) checkInterval(mayRest bool) time.Duration {
+	if mayRest {
+		return min(s.cfg.LinkTimeout/checksPerTimeout, restAfter)
+	}
+	return s.cfg.LinkTimeout / checksPerTimeout
+}
 
 // watchLink starts the checks, which last until the session is disconnected. s.mu is held.
 func (s *Session) watchLink() {
-	s.watch = linkWatch{silence: silence{session: s}, mayRest: s.resumable.Status().Resumes}
-	s.watch.timer = time.AfterFunc(s.checkInterval(), s.checkLink)
+	s.watch = linkWatch{silence: silence{session: s}, resumes: s.resumable.Status().Resumes}
+	s.watch.timer = time.AfterFunc(s.checkInterval(s.watch.resumes), s.checkLink)
 	s.resumable.Watch(func() {
 		if !s.resumable.Status().Away() { // a new link has a round trip of its own
 			s.mu.Lock()
@@ -55,7 +64,9 @@ func (s *Session) watchLink() {
 // ping cannot be held up by data going the other way.
 func (s *Session) checkLink() {
 	// Counting checks, not time, forgives a pause of this whole process.
-	w, interval, suspended := &s.watch, s.checkInterval(), s.connWatchesLink()
+	w, suspended := &s.watch, s.connWatchesLink()
+	mayRest := suspended && w.resumes
+	interval := s.checkInterval(mayRest)
 	quiet, unverified := w.silence.check(suspended)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -71,7 +82,7 @@ func (s *Session) checkLink() {
 	if !s.pingUnanswered { // else the link may be what holds the answers up
 		s.expireUnanswered()
 	}
-	needsPing := !suspended || !w.mayRest || w.used || len(s.finishedUnanswered) > 0
+	needsPing := !mayRest || w.used || len(s.finishedUnanswered) > 0
 	// With frames queued, the peer has something coming anyway. A connection that
 	// is waiting for a new link would collect our pings, so it gets only one.
 	if needsPing && len(s.out.queue) == 0 && (!suspended || !s.pingUnanswered) {
@@ -95,7 +106,7 @@ func (s *Session) noteUse() {
 	w.used = true
 	if w.resting && !isClosed(s.disconnected) {
 		w.resting = false
-		w.timer.Reset(s.checkInterval())
+		w.timer.Reset(s.checkInterval(true))
 		if !s.pingUnanswered {
 			s.sendPing() // measures the round trip while the link is still empty
 		}

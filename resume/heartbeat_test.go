@@ -55,7 +55,7 @@ func TestAnIdleLinkCarriesOneExchangeInEachInterval(t *testing.T) {
 			defer ours.Close()
 			defer theirs.Close()
 			w.wantWorking(must(ours.Open(w.Context())), must(theirs.Accept()))
-			time.Sleep(time.Minute + 200*time.Millisecond)
+			time.Sleep(10*time.Second + 200*time.Millisecond)
 
 			exchanges := int(10 * time.Minute / tt.interval)
 			if got, want := w.trafficOver(10*time.Minute), [2]int{exchanges * askRecord, exchanges * ackRecord}; got != want {
