@@ -145,6 +145,11 @@ func (m *mover) move(refused *Stream) {
 func (m *mover) do(w *timing.Waiter, op func(*Stream) error) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	return m.doLocked(w, op)
+}
+
+// doLocked releases m.mu only while it waits, or op runs.
+func (m *mover) doLocked(w *timing.Waiter, op func(*Stream) error) error {
 	for {
 		switch {
 		case m.err != nil || m.moving && m.ctx.Err() != nil:
@@ -167,36 +172,31 @@ func (m *mover) do(w *timing.Waiter, op func(*Stream) error) error {
 
 func (m *mover) write(p []byte, direct bool, loan rawsock.Loan) (n int, err error) {
 	m.mu.Lock()
+	defer m.mu.Unlock()
 	for m.writing && !m.writable.Expired() {
 		m.writable.Wait()
 	}
 	if m.writing {
-		m.mu.Unlock()
 		return 0, os.ErrDeadlineExceeded
 	}
 	m.writing = true
-	m.mu.Unlock()
-
-	err = m.do(&m.writable, func(st *Stream) error {
+	err = m.doLocked(&m.writable, func(st *Stream) error {
 		written, err := st.writeAll(p[n:], direct, loan)
 		n += written
 		return err
 	})
-
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.writing, m.short = false, m.moving && n < len(p)
+	m.writing, m.short = false, m.short || m.moving && n < len(p)
 	m.writable.Wake()
 	return n, err
 }
 
 func (m *mover) closeWrite() error {
 	m.mu.Lock()
+	defer m.mu.Unlock()
 	for m.writing {
 		m.writable.WaitForWake()
 	}
-	m.mu.Unlock()
-	return m.do(&m.writable, (*Stream).closeWrite)
+	return m.doLocked(&m.writable, (*Stream).closeWrite)
 }
 
 // close ends a move too: what its user has given up is not sent again.
