@@ -29,8 +29,10 @@ const (
 	mostSpacing  = 250 * time.Millisecond
 
 	// Within Config.Grace there are at least this many attempts, since the server
-	// counts it too, and a balancer may need several to find the right one.
+	// counts it too, and a balancer may need several to find the right one. If they hang,
+	// as on a dead replica, there are up to hangsInGrace.
 	attemptsInGrace = 20
+	hangsInGrace    = 10
 
 	rekeyRetry = 30 * time.Second
 )
@@ -184,8 +186,11 @@ func (r *redialer) startAttempt(c *Conn, w *way) {
 		return
 	}
 	r.lastStart, w.tried = time.Now(), true
-	if w.due = r.lastStart.Add(attemptEvery); s.rekeying {
+	switch w.due = r.lastStart.Add(attemptEvery); {
+	case s.rekeying:
 		w.due = time.Time{}
+	case s.hurries(c, w) && !c.silent():
+		w.due = r.lastStart.Add(min(attemptEvery, c.cfg.Grace/hangsInGrace+4*c.roundTrip))
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, dialTimeout)
 	d := &pendingDial{w.route, cancel}
@@ -271,15 +276,20 @@ func (r *redialer) attemptFailed(c *Conn, w *way, taken route.Route, err error) 
 	}
 	s.evidence.weigh(c, r.home, taken, isHome, err)
 
-	// The server may be counting its grace although this end saw no close: a proxy
-	// that stops can damage the last record, and this end then closes the link itself.
 	pause := w.pause.Next()
-	if isHome && now.Sub(later(c.absence.since, c.absence.doubted)) < c.cfg.Grace {
+	if s.hurries(c, w) {
 		pause = min(pause, c.cfg.Grace/attemptsInGrace)
 	}
 	if next := now.Add(pause); next.Before(w.due) {
 		w.due = next
 	}
+}
+
+// hurries reports whether w leads home while the server may be counting its grace. It may
+// although this end saw no close: a proxy that stops can damage the last record, and this
+// end then closes the link itself.
+func (s *search) hurries(c *Conn, w *way) bool {
+	return w == s.ways[0] && time.Since(later(c.absence.since, c.absence.doubted)) < c.cfg.Grace
 }
 
 // putOffUntried leaves time for a join at home, which one by another way would undo.

@@ -16,8 +16,9 @@ func (v insideView) Status() resumable.Status {
 	if r, isClient := c.role.(*redialer); isClient {
 		s.Place = r.home.route.Place()
 	}
-	if c.away() && c.err == nil {
+	if c.away() { // even if it has ended so, or it would pass for back until its user notices
 		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled()
+		s.Silent = c.silent()
 	}
 	if c.stalled() && s.Away() {
 		s.Stalled, s.Problem = true, errStalled

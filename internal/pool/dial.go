@@ -33,9 +33,9 @@ type Failure struct {
 
 // An attempt is one call of Config.Dial, or several for additions.
 type attempt struct {
-	began    time.Time
+	began    time.Time // later by the time for which it has yielded
 	addition bool
-	reached  bool // a server has answered
+	yielding bool // see reached
 	cancel   context.CancelCauseFunc
 }
 
@@ -60,7 +60,7 @@ func (p *pacing) sessionLeft(now time.Time) {
 // should cost little more than a living one took. But the path may have become slower,
 // so now and then an attempt gets longer.
 func (p *pacing) limit() time.Duration {
-	limit, unlimitedEvery := 2*time.Second+4*p.took, 16
+	limit, unlimitedEvery := time.Second+2*p.took, 16
 	if p.took == 0 {
 		limit, unlimitedEvery = 6*time.Second, 3
 	}
@@ -97,14 +97,14 @@ func (p *Pool[S]) dialIfNeeded(at *alarm) {
 func (p *Pool[S]) dialFirst(at *alarm) {
 	// Most sessions that go away are back before a new one could be.
 	mayBeBackSoon := func(m *member[S]) bool {
-		return m.away() && !m.status.Doomed && !at.passed(m.status.AwaySince.Add(successorWait))
+		return m.away() && !m.status.Doomed && !m.status.Silent && !at.passed(m.status.AwaySince.Add(successorWait))
 	}
 	if p.attempt == nil && !slices.ContainsFunc(p.members, mayBeBackSoon) && at.passed(p.first.notBefore) {
 		var none S
 		p.start(1, none)
 	}
 	a := p.attempt
-	if limit := p.first.limit(); a != nil && p.cfg.Restart && !a.reached && limit > 0 && at.passed(a.began.Add(limit)) {
+	if limit := p.first.limit(); a != nil && p.cfg.Restart && !a.yielding && limit > 0 && at.passed(a.began.Add(limit)) {
 		a.cancel(context.DeadlineExceeded)
 	}
 	for _, m := range p.members {
@@ -168,7 +168,11 @@ func (p *Pool[S]) dial(ctx context.Context, beside S) error {
 func (p *Pool[S]) reached(ctx context.Context, a *attempt, place route.Place) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a.reached = true
+	a.yielding = true
+	defer func(since time.Time) {
+		a.yielding, a.began = false, a.began.Add(time.Since(since))
+		p.review()
+	}(time.Now())
 	belongsThere := func(m *member[S]) bool { return m.away() && !m.status.Doomed && m.status.Place == place }
 	for expired := time.After(rejoinWait); ctx.Err() == nil && slices.ContainsFunc(p.members, belongsThere); {
 		if !p.await(ctx, expired) {

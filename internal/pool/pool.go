@@ -239,7 +239,7 @@ func (p *Pool[S]) retireNeedless(at *alarm) {
 		var needless bool
 		switch hasSuccessor := !newestSound.IsZero(); {
 		case m.old:
-			needless = hasSuccessor || m.streams == 0 && p.callers == 0
+			needless = hasSuccessor
 		case m.away():
 			needless = hasSuccessor && (m.status.Doomed || !newestSound.Before(m.status.AwaySince))
 		case m.full:

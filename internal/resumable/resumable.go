@@ -18,6 +18,7 @@ type Status struct {
 	Resumes   bool
 	AwaySince time.Time // zero unless the session is away
 	Problem   error     // what has kept it away since then, if that is known
+	Silent    bool      // nothing has come for seconds, so it was in trouble before it was away
 
 	// Doomed says that the session is unlikely to come back: another process has its
 	// server's place, or its links carry nothing.
