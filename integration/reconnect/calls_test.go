@@ -170,12 +170,11 @@ func (w *world) ranOn(k call) (addr address) {
 	return addr
 }
 
-// wantCall checks that a new call succeeds in time, and returns where.
-func (c *client) wantCall(patience time.Duration) address {
+// wantCall checks that a new call succeeds in time.
+func (c *client) wantCall(patience time.Duration) {
 	c.w.Helper()
 	k := c.call(0, patience)
 	wantErr(c.w.T, fmt.Sprint("a call at ", k.began), k.err, nil)
-	return c.w.ranOn(k)
 }
 
 // longCall begins one, and returns a function that waits for its result.

@@ -164,7 +164,7 @@ func (c *client) tryToConnect(r *replica) (*end, error) {
 	switch {
 	case c.portal:
 		go func() {
-			defer far.Close()
+			defer func() { _ = far.Close() }()
 			_, _ = io.WriteString(far, "HTTP/1.1 302 Found\r\nLocation: http://portal.test/\r\n\r\n")
 			_, _ = io.Copy(io.Discard, far)
 		}()

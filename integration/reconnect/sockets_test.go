@@ -122,7 +122,7 @@ func TestAClientsGetConfigTakesEffect(t *testing.T) {
 			credentials := grpc.WithTransportCredentials(keyakgrpc.NewCredentials(client))
 			return func() error {
 				cc := must(grpc.NewClient(port.Addr().String(), credentials, grpc.WithNoProxy()))
-				defer cc.Close()
+				defer func() { _ = cc.Close() }()
 				_, err := healthpb.NewHealthClient(cc).Check(t.Context(), new(healthpb.HealthCheckRequest))
 				return err
 			}

@@ -206,8 +206,8 @@ func (p *Pool[S]) finish(a *attempt, err, stopped error) {
 		}
 	case failed:
 		pace.failure, pace.notBefore = f, a.began.Add(max(pace.backoff.Next(), least))
-		if stopped != nil {
-			pace.restarts++
+		if stopped != nil { // the wait for an answer was pause enough
+			pace.restarts, pace.notBefore = pace.restarts+1, a.began.Add(least)
 		}
 	}
 	p.attempt = nil
