@@ -65,7 +65,7 @@ func TestDialerBacksOffUntilTheServerIsThere(t *testing.T) {
 			wantErr(t, "an impatient caller", err, context.DeadlineExceeded)
 			wantErr(t, "an impatient caller", err, syscall.ECONNREFUSED)
 		}
-		s.wantDials(16, 31)
+		s.wantDials(16, 46) // pauses of 1.5 to 3 s, after a few short ones
 		began := time.Now()
 		s.listen(nil)
 		if wantErr(t, "a patient caller", patient(), nil); time.Since(began) > timing.LongestPause+time.Second {
@@ -190,7 +190,7 @@ func TestSessionsThatDieYoungDoNotCauseAStorm(t *testing.T) {
 		for began := time.Now(); time.Since(began) < time.Minute; {
 			wantErr(t, "Read", readByte(must(d.Open(t.Context()))), ErrLinkLost)
 		}
-		s.wantDials(16, 32)
+		s.wantDials(16, 46)
 	})
 }
 
