@@ -125,7 +125,8 @@ type client struct {
 
 	replicas                 []*replica
 	turn                     int
-	sessions                 int // that it has made
+	sessions                 int                // that it has made
+	longDials                [][2]time.Duration // when each began and ended that the Dialer did not restart
 	offline, portal, refused bool
 	cutOff                   map[*replica]int
 	largestUp, largestDown   int
@@ -177,6 +178,11 @@ func (c *client) dialChannel(ctx context.Context, r *replica) (*channel.Conn, er
 }
 
 func (c *client) dial(ctx context.Context) (conn net.Conn, err error) {
+	defer func(began time.Duration) {
+		if ended := c.w.now(); ended-began > 7*time.Second {
+			c.w.with(func() { c.longDials = append(c.longDials, [2]time.Duration{began, ended}) })
+		}
+	}(c.w.now())
 	choose := c.nextReplica
 	if c.service.style == turnsOutside {
 		r := choose()

@@ -296,6 +296,11 @@ func (s *schedule) checkRecovery(c *client, calls []call) {
 		for _, f := range s.find(c, nil, from, to, faultKinds[3:]...) {
 			to = max(to, f.from+recoveryLimit)
 		}
+		for _, dial := range c.longDials { // the manual's one in sixteen, for a path that has become slow
+			if dial[0] < to && dial[1] > from {
+				to = max(to, dial[1]+recoveryLimit)
+			}
+		}
 		succeeded := func(k call) bool { return k.err == nil && k.began >= from && k.ended <= to }
 		if to < callsUntil && !slices.ContainsFunc(calls, succeeded) && s.reachable(c, from, to) > 0 {
 			s.Errorf("no call of %s succeeded from %v to %v", c.addr, from, to)
