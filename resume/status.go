@@ -20,6 +20,9 @@ func (v insideView) Status() resumable.Status {
 		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled()
 		s.Silent = c.silent()
 	}
+	if !s.Away() && c.err == nil && c.missedBeats() { // the process has woken, and the monitor has yet to run
+		s.AwaySince = c.lastBeat
+	}
 	if c.stalled() && s.Away() {
 		s.Stalled, s.Problem = true, errStalled
 	}
