@@ -75,7 +75,7 @@ func (p *pacing) limit() time.Duration {
 
 // dialIfNeeded starts or stops an attempt. p.mu is held.
 func (p *Pool[S]) dialIfNeeded(at *alarm) {
-	sound, target := slices.IndexFunc(p.members, (*member[S]).sound), p.target()
+	sound, target := slices.IndexFunc(p.members, (*member[S]).sound), p.target
 	if a := p.attempt; a != nil && a.addition != (sound >= 0) {
 		a.cancel(errNeedless)
 	}
@@ -157,8 +157,9 @@ func (p *Pool[S]) dial(ctx context.Context, beside S) error {
 		p.first.succeeded = time.Now()
 	}
 	p.add(s)
-	p.review()
-	p.wakeCallers()
+	if p.review(); p.attempt.addition { // else finish does it, once it has begun to add more
+		p.wakeCallers()
+	}
 	return nil
 }
 

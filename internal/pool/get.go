@@ -25,6 +25,9 @@ type Patience struct {
 	// the latest one, until the pause after that is over.
 	Hopeless func(Failure) bool
 
+	// ForAddition lets the Policy have the caller wait for a better session than those that work.
+	ForAddition bool
+
 	// Waiting, unless it is nil, is called before the wait begins. It must not wait itself.
 	Waiting func()
 }
@@ -39,12 +42,13 @@ func (t *Timeout) Error() string {
 	return fmt.Sprintf("no session: %v; the latest attempt: %v", t.Err, t.Problem)
 }
 
-// Get returns the least busy session that can take a stream, and waits for one if need
+// Get returns a session that can take a stream, and waits for one if need
 // be. Its error is a [*Timeout], that of a hopeless attempt, or the cause of the pool's end.
 func (p *Pool[S]) Get(ctx context.Context, patience Patience) (Lease[S], error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var expired <-chan time.Time
+	var limited bool // expired is for patience.Limit
 	for began := time.Now(); ; {
 		now := time.Now()
 		switch p.update(now); {
@@ -53,29 +57,30 @@ func (p *Pool[S]) Get(ctx context.Context, patience Patience) (Lease[S], error) 
 		case ctx.Err() != nil:
 			return Lease[S]{}, &Timeout{context.Cause(ctx), p.problem()}
 		}
-		m := p.choose()
-		if m == nil || m.old {
+		if !slices.ContainsFunc(p.members, (*member[S]).sound) {
 			p.callers++
 			p.review()
 			p.callers--
-			m = p.choose()
 		}
+		m, wait := p.choose(patience.ForAddition, now.Sub(began))
 		switch f := p.first.failure; {
 		case m != nil:
 			m.chosen = now
 			return Lease[S]{m.session, m.fit}, nil
+		case wait > 0:
+			expired, limited = time.After(wait), false
 		case len(p.members) > 0:
-			expired = nil
+			expired, limited = nil, false
 		case f.Err != nil && patience.Hopeless != nil && (p.attempt == nil || f.At.After(began)) && patience.Hopeless(f):
 			return Lease[S]{}, f.Err
-		case expired == nil && patience.Limit > 0:
-			expired = time.After(patience.Limit)
+		case !limited && patience.Limit > 0:
+			expired, limited = time.After(patience.Limit), true
 		}
 		if patience.Waiting != nil {
 			patience.Waiting()
 			patience.Waiting = nil
 		}
-		if !p.await(ctx, expired) {
+		if !p.await(ctx, expired) && limited {
 			return Lease[S]{}, &Timeout{Problem: p.problem()}
 		}
 	}
@@ -100,25 +105,21 @@ func (p *Pool[S]) await(ctx context.Context, expired <-chan time.Time) bool {
 	return true
 }
 
-// choose returns the member with the fewest streams, or nil if none is usable. Equals take
-// turns, which also spreads a burst of callers whose streams are not open yet. Members
-// beyond the target get only what the others have no room for.
-func (p *Pool[S]) choose() (best *member[S]) {
-	var lastTurn uint64
-	places := max(p.target(), 1)
-	for _, m := range p.members {
-		lastTurn = max(lastTurn, m.turn)
-		if !m.usable() || places == 0 {
-			continue
-		}
-		if places--; best == nil || m.streams < best.streams || m.streams == best.streams && m.turn < best.turn {
-			best = m
+// choose returns the member for a new stream. If it returns nil, there is none, or the Policy
+// wants the caller to wait. Members beyond the target get only what the others have no room for.
+func (p *Pool[S]) choose(mayWait bool, waited time.Duration) (_ *member[S], wait time.Duration) {
+	usable := p.sessions((*member[S]).usable)
+	if len(usable) == 0 {
+		return nil, 0
+	}
+	chosen := usable[0]
+	if p.cfg.Policy != nil {
+		adding := mayWait && p.attempt != nil && p.attempt.addition
+		if chosen, wait = p.cfg.Policy.Choose(usable[:min(len(usable), max(p.target, 1))], adding, waited); wait > 0 {
+			return nil, wait
 		}
 	}
-	if best != nil {
-		best.turn = lastTurn + 1
-	}
-	return best
+	return p.members[slices.IndexFunc(p.members, func(m *member[S]) bool { return m.session == chosen })], 0
 }
 
 // Problem reports whether a session is up. If none is, it also returns why not, where

@@ -48,15 +48,26 @@ type Session interface {
 	Retire()
 }
 
+// A Policy spreads streams over sessions. It gets them oldest first. Its methods are called
+// with the pool's lock held, and must not wait.
+type Policy[S Session] interface {
+	// Target returns how many sessions to keep, whether or not anybody calls, given those that
+	// work. again, unless it is zero, is when the answer may be another.
+	Target(sound []S) (n int, again time.Duration)
+
+	// Choose returns the session for a new stream, or else for how long its caller should
+	// wait. It may have a caller wait only while the pool is adding a session.
+	Choose(usable []S, adding bool, waited time.Duration) (_ S, wait time.Duration)
+}
+
 // Config tells a pool how to get sessions. Only Dial is needed.
 type Config[S Session] struct {
 	// Dial makes a session. beside is the zero S, or a session that works, to which
 	// this one is an addition. Only additions are dialled concurrently.
 	Dial func(ctx context.Context, beside S) (S, error)
 
-	// Target returns how many sessions to keep, whether or not anybody calls. Without
-	// one, the pool dials only for callers.
-	Target func() int
+	// Without a Policy, the pool dials only for callers, and uses one session until that is full.
+	Policy Policy[S]
 
 	// MaxAge, unless it is zero, is the age at which a session gets a successor.
 	MaxAge time.Duration
@@ -82,6 +93,7 @@ type Pool[S Session] struct {
 
 	mu        sync.Mutex    // guards the rest; it is taken before a session's
 	members   []*member[S]  // oldest first
+	target    int           // as the Policy last said
 	callers   int           // that wait
 	changed   chan struct{} // closed, and then made anew, when they should look again
 	timer     *time.Timer   // for the next review that no event will bring
@@ -97,20 +109,18 @@ type member[S Session] struct {
 	resumable resumable.Session
 	added     time.Time
 	chosen    time.Time // for the last time
-	turn      uint64    // orders the choices
 	fitUntil  time.Time // when its age next keeps callers from it; zero for never
 
 	// These are as update last found them.
-	status  resumable.Status
-	streams int
-	full    bool
-	old     bool
-	fit     context.Context // see Lease
-	unfit   context.CancelFunc
+	status resumable.Status
+	full   bool
+	old    bool
+	fit    context.Context // see Lease
+	unfit  context.CancelFunc
 }
 
 // New returns a pool that runs until ctx ends. It leaves its sessions to their owner
-// then. With a Target, it begins to dial at the first Review.
+// then. With a Policy, it begins to dial at the first Review.
 func New[S Session](ctx context.Context, cfg Config[S]) *Pool[S] {
 	p := &Pool[S]{cfg: cfg, ctx: ctx, changed: make(chan struct{})}
 	p.first.backoff.Longest, p.additions.backoff.Longest = cfg.LongestPause, cfg.LongestPause
@@ -147,13 +157,6 @@ func (p *Pool[S]) wakeCallers() {
 	}
 }
 
-func (p *Pool[S]) target() int {
-	if p.cfg.Target == nil {
-		return 0
-	}
-	return p.cfg.Target()
-}
-
 // add puts s to use. p.mu is held, as it is for the methods below.
 func (p *Pool[S]) add(s S) {
 	now := time.Now()
@@ -183,7 +186,7 @@ func (p *Pool[S]) update(now time.Time) {
 			return true
 		}
 		m.status = m.resumable.Status()
-		m.streams, m.full = m.session.Load()
+		_, m.full = m.session.Load()
 		expired := !m.fitUntil.IsZero() && !now.Before(m.fitUntil)
 		m.old = m.old || expired
 		switch {
@@ -215,6 +218,7 @@ func (p *Pool[S]) review() {
 	}
 	at := alarm{now: time.Now()}
 	p.update(at.now)
+	p.askPolicy(&at)
 	p.retireNeedless(&at)
 	p.dialIfNeeded(&at)
 	switch {
@@ -226,6 +230,27 @@ func (p *Pool[S]) review() {
 	}
 }
 
+func (p *Pool[S]) askPolicy(at *alarm) {
+	if p.cfg.Policy == nil {
+		return
+	}
+	var again time.Duration
+	if p.target, again = p.cfg.Policy.Target(p.sessions((*member[S]).sound)); again > 0 {
+		at.passed(at.now.Add(again))
+	}
+	p.update(at.now) // it may have retired one
+}
+
+// sessions returns those of the members that are so.
+func (p *Pool[S]) sessions(so func(*member[S]) bool) (sessions []S) {
+	for _, m := range p.members {
+		if so(m) {
+			sessions = append(sessions, m.session)
+		}
+	}
+	return sessions
+}
+
 // retireNeedless retires the sessions that have got a successor, and those to spare.
 func (p *Pool[S]) retireNeedless(at *alarm) {
 	var newestSound time.Time
@@ -234,7 +259,7 @@ func (p *Pool[S]) retireNeedless(at *alarm) {
 			newestSound = m.added
 		}
 	}
-	places := max(p.target(), 1)
+	places := max(p.target, 1)
 	p.members = slices.DeleteFunc(p.members, func(m *member[S]) bool {
 		var needless bool
 		switch hasSuccessor := !newestSound.IsZero(); {

@@ -55,10 +55,17 @@ type dialler struct {
 	version string
 	config  func() *config.Client // the one in force, for as long as a link redials
 	group   wire.Group            // tells a server which links are one client's; may be zero
+	spare   bool                  // its links are ones that the client can do without
 }
 
 func newDialler(config func() *config.Client, network socket.Network, reporter *report.Reporter) dialler {
 	return dialler{network: network, log: reporter.Log, version: reporter.Version, config: config}
+}
+
+// asAddition returns d for a link beside another.
+func (d dialler) asAddition() dialler {
+	d.spare = d.config().Links == 0
+	return d
 }
 
 // fixed stands for settings that no reload changes.
@@ -86,7 +93,7 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	}
 	limited, cancel := context.WithTimeout(ctx, cfg.ConnectTimeout)
 	defer cancel()
-	l := &clientLink{server: server}
+	began, l := time.Now(), &clientLink{server: server}
 	l.listed.Store(cfg)
 	first, attempt := route.Begin(limited, route.Route{Server: routeName(server)}, route.Keys{})
 	conn, err := d.connect(first, cfg, server, channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)})
@@ -102,6 +109,7 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	}
 	switch err = explainTimeout(err, cfg); {
 	case err == nil:
+		l.setup = time.Since(began)
 		return l, nil
 	case errors.Is(err, channel.ErrNotKeyaknet) && !server.IsWebSocket():
 		err = fmt.Errorf("%w; a server that listens on a ws:// or wss:// URL needs that whole URL here", err)
@@ -138,12 +146,13 @@ func (d dialler) connect(ctx context.Context, cfg *config.Client, server endpoin
 }
 
 func (d dialler) greet(ctx context.Context, l *clientLink) error {
-	stream, reply, err := request.Send(ctx, l.link, wire.Message{Type: wire.Hello, Text: d.version, Group: d.group})
+	began := time.Now()
+	stream, reply, err := request.Send(ctx, l.link, wire.Message{Type: wire.Hello, Text: d.version, Group: d.group, Spare: d.spare})
 	if err != nil {
 		l.discard()
 		return err
 	}
 	stream.Close()
-	l.version = reply.Text
+	l.version, l.roundTrip = reply.Text, time.Since(began)
 	return nil
 }

@@ -55,7 +55,9 @@ func (l *lastLine) isNews(cause string, since time.Time) bool {
 func (log *failureLog) attemptFailed(f pool.Failure) (leastPause time.Duration) {
 	switch failure, ok := errors.AsType[*LinkError](f.Err); {
 	case f.Addition:
-		if f.InARow == 1 || f.Err.Error() != log.fewerLinks {
+		if log.config().Links == 0 {
+			log.reporter.Log.Debug("going on without a spare link", zap.Error(f.Err))
+		} else if f.InARow == 1 || f.Err.Error() != log.fewerLinks {
 			log.fewerLinks = f.Err.Error()
 			log.throttle.Log(log.reporter.Log, zap.InfoLevel, "going on with fewer links", zap.Int("wanted", log.config().Links), zap.Error(f.Err))
 		}

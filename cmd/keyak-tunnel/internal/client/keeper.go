@@ -24,6 +24,7 @@ import (
 // which takes the next connection.
 type keeper struct {
 	pool     *pool.Pool[*clientLink]
+	spread   *spread
 	dialler  dialler
 	life     *lifecycle.Stages
 	reporter *report.Reporter
@@ -36,10 +37,9 @@ type keeper struct {
 // newKeeper returns a keeper that dials from its first wake or await on.
 func newKeeper(d dialler, life *lifecycle.Stages, reporter *report.Reporter) *keeper {
 	_, _ = rand.Read(d.group[:]) // it never fails
-	k, failures := &keeper{dialler: d, life: life, reporter: reporter}, newFailureLog(reporter, d.config)
+	k, failures := &keeper{spread: &spread{config: d.config}, dialler: d, life: life, reporter: reporter}, newFailureLog(reporter, d.config)
 	k.pool = pool.New(life.Serving, pool.Config[*clientLink]{
-		Dial: k.dial, Target: func() int { return max(d.config().Links, 1) },
-		Failed: failures.attemptFailed, StillAway: failures.stillAway,
+		Dial: k.dial, Policy: k.spread, Failed: failures.attemptFailed, StillAway: failures.stillAway,
 	})
 	life.Go(k.pool.Wait)
 	return k
@@ -48,7 +48,7 @@ func newKeeper(d dialler, life *lifecycle.Stages, reporter *report.Reporter) *ke
 // dial makes a link to the server of beside, or else to any, and runs it.
 func (k *keeper) dial(ctx context.Context, beside *clientLink) (l *clientLink, err error) {
 	if beside != nil {
-		l, err = k.dialler.dialServer(ctx, beside.server, true)
+		l, err = k.dialler.asAddition().dialServer(ctx, beside.server, true)
 	} else {
 		l, err = k.dialler.dialAny(ctx, true)
 	}
@@ -64,7 +64,12 @@ func (k *keeper) dial(ctx context.Context, beside *clientLink) (l *clientLink, e
 	defer k.mu.Unlock()
 	k.links = append(k.links, l)
 	l.review(k.dialler.config()) // a reload may have overtaken the handshake
-	k.life.Go(func() { l.link.AcceptStreams(func(stream *mux.Stream) { k.admit(l, stream) }) })
+	k.life.Go(func() {
+		l.link.AcceptStreams(func(stream *mux.Stream) {
+			k.noteArrival()
+			k.admit(l, stream)
+		})
+	})
 	k.life.Go(func() {
 		k.run(l)
 		record.Down(l.link.Failure(l.ctx))
@@ -120,10 +125,17 @@ func (k *keeper) ready() error {
 	return link.ErrNoLink
 }
 
+func (k *keeper) noteArrival() {
+	if afterLull := k.spread.arrive(); afterLull {
+		k.pool.Review()
+	}
+}
+
 // await is a [linkSource]. A wait with a limit stops early if a server turns down the keys.
 func (k *keeper) await(ctx context.Context, limit time.Duration, waiting func()) (*clientLink, error) {
 	began := time.Now()
-	lease, err := k.pool.Get(ctx, pool.Patience{Limit: limit, Waiting: waiting, Hopeless: func(f pool.Failure) bool {
+	k.noteArrival()
+	lease, err := k.pool.Get(ctx, pool.Patience{Limit: limit, Waiting: waiting, ForAddition: waiting != nil, Hopeless: func(f pool.Failure) bool {
 		failure, ok := errors.AsType[*LinkError](f.Err)
 		return limit > 0 && f.At.After(began) && ok && failure.Keys()
 	}})

@@ -12,13 +12,15 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
 // A linkSource gives a forward the link for a request. If limit is not zero, it waits
 // for only that long while there is no link, not even one that is away. Before it
-// waits at all, it calls waiting, unless that is nil.
+// waits at all, it calls waiting. Without that, it takes the best link that is up, and does
+// not wait for a better one.
 type linkSource func(ctx context.Context, limit time.Duration, waiting func()) (*clientLink, error)
 
 // A clientLink is the client's end of a link. The forwards use only link, retired,
@@ -26,9 +28,11 @@ type linkSource func(ctx context.Context, limit time.Duration, waiting func()) (
 type clientLink struct {
 	link    *link.Link
 	server  endpoint.LinkAddr
-	version string // the server's, if it was asked
+	version string        // the server's, if it was asked
+	setup   time.Duration // that it took to make
 
-	lastAbsence lastLine // for failureLog
+	roundTrip   time.Duration // the least that distant has seen; the pool's lock guards it
+	lastAbsence lastLine      // for failureLog
 
 	// listed is the latest config that names server. Later ones' headers are not meant for it.
 	listed atomic.Pointer[config.Client]
@@ -50,6 +54,17 @@ func (l *clientLink) Leaving() bool {
 }
 
 func (l *clientLink) Retire() { l.retire() }
+
+// distant reports whether the server is beyond a local network.
+func (l *clientLink) distant() bool {
+	if latest := l.link.Session.RoundTrip(); latest > 0 {
+		l.roundTrip = min(l.roundTrip, latest)
+	}
+	if socket.AddrPort(l.link.Conn.RemoteAddr()).Addr().IsLoopback() {
+		return l.roundTrip > nearbyLoopback
+	}
+	return l.roundTrip > nearby
+}
 
 // assign notes that l carries the connection or flow of record.
 func (l *clientLink) assign(record *report.Connection) {

@@ -41,7 +41,7 @@ func (c *Client) bindings() []binding {
 			onto(&c.SendProxyProtocol, proxyHeaderRule)},
 		{Option{Key: "max_connections", Default: "10000", number: true, Usage: "at most `N` forwarded connections"},
 			into(&c.MaxConnections, limit)},
-		{Option{Key: "links", Default: "1", number: true, Usage: "spread connections over `N` links, for a long or lossy path"},
+		{Option{Key: "links", number: true, Usage: "spread connections over `N` links, and not over as many as help, up to 8"},
 			into(&c.Links, count(maxLinks))},
 	})
 }

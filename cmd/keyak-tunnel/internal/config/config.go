@@ -93,7 +93,7 @@ type Client struct {
 	AllowFrom         policy.Networks // the visitors of -L and -D; empty for anybody
 	SendProxyProtocol policy.Rules
 	MaxConnections    int
-	Links             int
+	Links             int // zero for as many as help
 }
 
 // A Source says where settings come from. A flag replaces its key in the file.

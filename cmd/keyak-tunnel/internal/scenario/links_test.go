@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"testing"
@@ -106,5 +107,148 @@ func TestReloadChangesTheNumberOfLinks(t *testing.T) {
 			s.awaitLinks(float64(n))
 			r.wantWorking(visitor, served)
 		}
+	})
+}
+
+var distantPath = testnet.Link{Delay: 30 * time.Millisecond, Rate: 1 << 20}
+
+// download has served send to visitor until the test ends.
+func (r *rig) download(visitor, served net.Conn) {
+	unhurried(visitor, served)
+	flood(served)
+	go func() { _, _ = io.Copy(io.Discard, visitor) }()
+}
+
+// wantPrompt checks that a round trip waits behind nothing.
+func (r *rig) wantPrompt(what string, visitor, served net.Conn) {
+	r.Helper()
+	r.within(2*distantPath.Delay+time.Millisecond, what, func() { r.wantWorking(visitor, served) })
+}
+
+func TestDownloadsStayAwayFromOtherConnections(t *testing.T) {
+	for _, tt := range []struct {
+		mode      endpoint.Mode
+		age       time.Duration // of the interactive connection
+		inUse     bool
+		downloads int
+	}{
+		{endpoint.Local, 1500 * time.Millisecond, false, 1},
+		{endpoint.Local, 1500 * time.Millisecond, false, 8},
+		{endpoint.Reverse, 1500 * time.Millisecond, false, 8},
+		{endpoint.Local, time.Hour, true, 1},
+		{endpoint.Local, time.Hour, false, 8},
+	} {
+		t.Run(fmt.Sprint(tt), func(t *testing.T) {
+			simulate(t, func(r *rig, network *fakeNet) {
+				network.path = distantPath
+				s, rt, to := r.simple(tt.mode)
+				visitor, served := rt.open(to)
+				if time.Sleep(tt.age); tt.inUse {
+					for range 3 {
+						r.wantWorking(visitor, served)
+					}
+					time.Sleep(5 * time.Second)
+				}
+				var downloaders []net.Conn
+				for range tt.downloads {
+					downloaders = append(downloaders, testnet.Must(rt.visit()))
+				}
+				for _, downloader := range downloaders {
+					r.download(downloader, to.accept())
+				}
+				time.Sleep(3 * time.Second)
+				r.wantPrompt("the old connection", visitor, served)
+				newcomer, servedNewcomer := rt.open(to)
+				r.wantPrompt("a new connection", newcomer, servedNewcomer)
+
+				for _, conn := range append(downloaders, newcomer) {
+					conn.Close()
+				}
+				r.within(15*time.Second, "closing the spare links", func() { s.awaitLinks(1) })
+				r.wantPrompt("the old connection", visitor, served)
+			})
+		})
+	}
+}
+
+func TestOneLinkIsEnough(t *testing.T) {
+	for name, tt := range map[string]struct {
+		path testnet.Link
+		mode endpoint.Mode
+		line string
+	}{
+		"on a local network":  {testnet.Link{Delay: 500 * time.Microsecond, Rate: 10 << 20}, endpoint.Local, ""},
+		"for -W":              {distantPath, endpoint.Stdio, ""},
+		"if the file says so": {distantPath, endpoint.Local, "links = 1"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(r *rig, network *fakeNet) {
+				network.path = tt.path
+				s, rt, to := r.simple(tt.mode, tt.line)
+				r.download(rt.open(to))
+				if time.Sleep(3 * time.Second); len(s.lines("link up")) != 1 {
+					r.Errorf("the server logged %q", s.lines("link up"))
+				}
+			})
+		})
+	}
+}
+
+func TestShortVisitsNeedNoSpareLink(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.path = distantPath
+		s, rt, to := r.simple(endpoint.Local)
+		for range 100 {
+			visitor, served := rt.open(to)
+			visitor.Close()
+			served.Close()
+		}
+		if time.Sleep(time.Hour); len(s.lines("link up")) != 1 {
+			r.Errorf("the server logged %q", s.lines("link up"))
+		}
+	})
+}
+
+func TestSpareLinkKeepsNoClientOut(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.path = distantPath
+		s, to := r.server(r.peer("a", anywhere, "max_links = 2")), r.target("127.0.0.1:0")
+		first := r.route(endpoint.Local, s.addr, to.addr)
+		r.download(first.open(to))
+		s.awaitLinks(2)
+		time.Sleep(time.Second)
+		visitor, served := first.open(to) // on the spare link
+		r.within(time.Second, "a second client", func() { r.route(endpoint.Local, s.addr, to.addr).open(to) })
+
+		time.Sleep(5 * time.Second)
+		r.wantWorking(visitor, served)
+		visitor.Close()
+		s.awaitLinks(2)
+		first.open(to)
+		if refused, lost := s.lines("link refused"), s.lines("link down"); len(refused)+len(lost) > 0 {
+			r.Errorf("the server logged %q and %q", refused, lost)
+		}
+	})
+}
+
+func TestVisitorsWhoStartWithTheClientGetALinkEach(t *testing.T) {
+	simulate(t, func(r *rig, network *fakeNet) {
+		network.path = distantPath
+		s, to := r.server(r.peer("a", anywhere)), r.target("127.0.0.1:1")
+		r.client(s.addr, set("local", "11:127.0.0.1:1"), "links = 8")
+		for range 8 {
+			r.dial(addr("127.0.0.1:11"))
+		}
+		for range 8 {
+			to.accept()
+		}
+		from := make(map[string]bool) // the addresses of their links
+		for _, c := range s.Status().Connections {
+			from[c.From] = true
+		}
+		if len(from) != 8 {
+			r.Errorf("they are on %d links", len(from))
+		}
+		s.awaitLinks(8)
 	})
 }
