@@ -1,6 +1,7 @@
 package resume
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"errors"
@@ -90,7 +91,7 @@ func exchange(ctx context.Context, conn *channel.Conn, run func() error) error {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = conn.Reset() })
-	err := conn.Handshake()
+	err := cmp.Or(ctx.Err(), conn.Handshake()) // the reset would come too late to keep the first frame back
 	if err == nil {
 		_ = conn.SetDeadline(time.Time{}) // one that was meant for the dial
 		err = run()
