@@ -118,7 +118,7 @@ func TestAPeerWithoutAnIdleIntervalGetsEveryHeartbeat(t *testing.T) {
 		simulate(t, wan, patient, func(w *world) {
 			near, far := testnet.Pipe(wan)
 			link := channel.Server(far, &channel.Config{Key: serverKey, Peers: []channel.PublicKey{clientKey.Public()}})
-			defer link.Reset()
+			defer func() { _ = link.Reset() }()
 			opened := async(func() error {
 				w.play(link, []recordedFrame{
 					{"server", specFrame(16, u32(900_000), u32(3_600_000), u32(1000), []byte("idle"), u32(20_000)), "their Open"},
