@@ -60,12 +60,14 @@ type specPeer struct {
 	psk       []byte
 	instances []byte
 	protocols []string
-	extra     specFields // added to each payload that it sends
+	extra     specFields        // added to each payload that it sends
+	certs     *specCertificates // nil for a peer of bare keys
 
 	// The handshake sets the rest.
 	hs                *noise.HandshakeState
 	split             []byte // k1 ‖ k2
 	protocol          string
+	skipped           []byte // the types of the fields that it did not know
 	exporter, refusal []byte
 	id, peerID        byte
 	out, in           *keyak.Session
@@ -78,9 +80,11 @@ func (p *specPeer) client(pattern byte) error {
 	ik := p.startNoise(preamble, true)
 	kem := specMust(mlkem.GenerateKey768())
 	p.write(preamble, specFrame(p.writeNoise(specFields{
-		specKEM:      kem.EncapsulationKey().Bytes(),
-		specInstance: p.instances,
-		specProtocol: specNames(p.protocols...),
+		specRequest:    p.certs.flags(),
+		specDelegation: p.delegation('C', ik),
+		specKEM:        kem.EncapsulationKey().Bytes(),
+		specInstance:   p.instances,
+		specProtocol:   specNames(p.protocols...),
 	})))
 
 	var verdict, message3 []byte
@@ -89,7 +93,7 @@ func (p *specPeer) client(pattern byte) error {
 		message2, verdict = p.cutTag(message2)
 	}
 	choice := p.readNoise(message2)
-	p.require(bytes.Equal(p.hs.PeerStatic(), p.trusted), "untrusted server key")
+	p.require(bytes.Equal(p.hs.PeerStatic(), p.trusted) || p.judge(choice[specDelegation], 'S') == 0, "untrusted server key")
 	if reason := choice[specMismatch]; reason != nil {
 		p.require(len(choice) == 1 && len(reason) == 1, "malformed mismatch")
 		p.require(!ik || bytes.Equal(verdict, make([]byte, specTagLen)), "a mismatch has a verdict")
@@ -105,7 +109,7 @@ func (p *specPeer) client(pattern byte) error {
 	p.check(err)
 
 	if !ik {
-		message3 = p.writeNoise(nil)
+		message3 = p.writeNoise(specFields{specDelegation: p.delegation('C', choice[specRequest] != nil)})
 	}
 	p.deriveKeys(ss, instance[0], 'C', 'S')
 	if !ik {
@@ -114,6 +118,11 @@ func (p *specPeer) client(pattern byte) error {
 	}
 	if subtle.ConstantTimeCompare(verdict, p.refusal) == 1 {
 		return channel.ErrRefused
+	}
+	for n := byte(1); p.certs != nil && n <= 31; n++ {
+		if subtle.ConstantTimeCompare(verdict, p.refusalFor(n)) == 1 {
+			return specReason(n)
+		}
 	}
 	p.verifyStartTag(verdict)
 	if ik {
@@ -143,7 +152,9 @@ func (p *specPeer) server() error {
 	if p.protocol != "" {
 		choice[specProtocol] = specNames(p.protocol)
 	}
+	p.answerFlags(offer[specRequest], choice)
 
+	delegation := offer[specDelegation]
 	unsent := p.writeNoise(choice) // IK's message 2 waits for the verdict
 	if ik {
 		p.deriveKeys(ss, instance, 'S', 'C')
@@ -151,11 +162,16 @@ func (p *specPeer) server() error {
 		p.write(specFrame(unsent))
 		unsent = nil
 		message3, tag := p.cutTag(p.readFlight())
-		p.readNoise(message3)
+		delegation = p.readNoise(message3)[specDelegation]
 		p.deriveKeys(ss, instance, 'S', 'C')
 		p.verifyStartTag(tag)
 	}
-	if !bytes.Equal(p.hs.PeerStatic(), p.trusted) {
+	if p.certs != nil {
+		if n := p.judge(delegation, 'C'); n != 0 {
+			p.write(specFrame(unsent, p.refusalFor(n)))
+			return specReason(n)
+		}
+	} else if !bytes.Equal(p.hs.PeerStatic(), p.trusted) {
 		p.write(specFrame(unsent, p.refusal))
 		return channel.ErrRefused
 	}
@@ -267,8 +283,10 @@ func (p *specPeer) readNoise(message []byte) specFields {
 		p.require(len(payload) >= 3 && payload[0] > last, "bad field header")
 		end := 3 + int(binary.BigEndian.Uint16(payload[1:]))
 		p.require(3 < end && end <= len(payload), "bad field length")
-		if last = payload[0]; last <= specMismatch {
+		if last = payload[0]; last <= specMismatch || p.certs != nil && last <= specDelegation {
 			fields[last] = payload[3:end]
+		} else {
+			p.skipped = append(p.skipped, last)
 		}
 		payload = payload[end:]
 	}

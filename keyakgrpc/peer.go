@@ -14,15 +14,26 @@ import (
 // interceptor. It reports false unless the call came through this package's
 // credentials, or through keyakhttp to the gRPC server's ServeHTTP.
 func Peer(ctx context.Context) (channel.PublicKey, bool) {
+	state, ok := stateOf(ctx)
+	return state.Peer, ok
+}
+
+// PeerName is like [Peer], for the caller's name: that of its certificate, or that of its
+// key in a PeerList. It also reports false if the caller has no name.
+func PeerName(ctx context.Context) (string, bool) {
+	state, _ := stateOf(ctx)
+	return state.PeerName, state.PeerName != ""
+}
+
+func stateOf(ctx context.Context) (channel.ConnectionState, bool) {
 	p, ok := peer.FromContext(ctx)
 	if !ok {
-		return channel.PublicKey{}, false
+		return channel.ConnectionState{}, false
 	}
 	if info, ok := p.AuthInfo.(AuthInfo); ok {
-		return info.State.Peer, true
+		return info.State, true
 	}
-	state, ok := channel.StateOf(netconn.FromContext(ctx))
-	return state.Peer, ok
+	return channel.StateOf(netconn.FromContext(ctx))
 }
 
 // AuthInfo is what [peer.Peer] holds for a channel, at either end. Its security
@@ -42,6 +53,6 @@ func newAuthInfo(state channel.ConnectionState) AuthInfo {
 // AuthType returns "keyaknet".
 func (AuthInfo) AuthType() string { return protocolName }
 
-// ValidateAuthority lets grpc.CallAuthority set any name: a key vouches for the
-// server under all of them.
+// ValidateAuthority lets grpc.CallAuthority set any name: the config, not the
+// call, says who the server must be.
 func (AuthInfo) ValidateAuthority(string) error { return nil }

@@ -47,6 +47,16 @@ func PeerFromContext(ctx context.Context) (channel.PublicKey, bool) {
 	return state.Peer, ok
 }
 
+// PeerName returns the caller's name: that of its certificate, or that of its key in a
+// PeerList. It reports false if the caller has none, or if [Peer] would.
+//
+// It looks only at r's context. A handler that has nothing else can pass
+// new(http.Request).WithContext(ctx).
+func PeerName(r *http.Request) (string, bool) {
+	state, _ := channel.StateOf(netconn.FromContext(r.Context()))
+	return state.PeerName, state.PeerName != ""
+}
+
 // prepared maps a weak pointer to each server to its *sync.Once, so that a
 // second Serve does not write fields that the first is reading.
 var prepared sync.Map

@@ -12,11 +12,12 @@ import (
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/admission"
 	"github.com/keyaknet/keyaknet/internal/netconn"
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 var (
 	errDisplaced = linkLost(errors.New("the listener is full, and its peer had the most sessions"))
-	errReplaced  = linkLost(errors.New("it was away, and a new session of its key needed the place"))
+	errReplaced  = linkLost(errors.New("it was away, and a new session of its peer needed the place"))
 )
 
 // A Listener is a [net.Listener] of the streams of many sessions. Its methods may
@@ -32,15 +33,15 @@ type Listener struct {
 	count    int
 }
 
-// A peerID is a peer's key or, without a channel, its host.
+// A peerID is a peer's certified name, or its key or, without a channel, its host.
 type peerID struct {
-	key  channel.PublicKey
-	host string
+	holder pki.Holder
+	host   string
 }
 
 func peerOf(conn net.Conn) peerID {
 	if state, ok := channel.StateOf(conn); ok {
-		return peerID{key: state.Peer}
+		return peerID{holder: pki.Of(state).Holder(state.Peer)}
 	}
 	if addr, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
 		return peerID{host: addr.IP.String()}
@@ -52,9 +53,9 @@ func peerOf(conn net.Conn) peerID {
 // accepts. A fault in cfg is an error of Accept.
 //
 // It keeps at most Config.MaxSessions. At that cap, a new session replaces one of the
-// same key that is away. Failing that, it replaces the least busy one of the peer that
+// same peer that is away. Failing that, it replaces the least busy one of the peer that
 // has the most, if that peer has at least two more than the newcomer. Otherwise the new
-// connection is cut.
+// connection is cut. A peer is a certificate's name, or else a key.
 //
 // Up to Config.MaxStreams streams of a session wait for Accept, and the sessions
 // take turns.

@@ -1,5 +1,5 @@
-// Grpc runs a gRPC service on streams, authorises each call by the name of the
-// caller's key, and calls it with three keys.
+// Grpc runs three services that know each other by the names in their certificates. The shop
+// may call orders, and orders may call both others. No service holds another's key.
 package main
 
 import (
@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"log"
 	"net"
+	"os"
+	"path/filepath"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -15,72 +17,102 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/identity"
 	"github.com/keyaknet/keyaknet/keyakgrpc"
-	"github.com/keyaknet/keyaknet/mux"
 )
 
-// peers says who may connect. A real one comes from channel.LoadPeerList.
-var peers channel.PeerList
+const (
+	shop     = "spiffe://example.com/shop"
+	orders   = "spiffe://example.com/orders"
+	payments = "spiffe://example.com/payments"
+)
 
 func main() {
-	serverKey := must(channel.GenerateKey())
-	admin, guest, stranger := must(channel.GenerateKey()), must(channel.GenerateKey()), must(channel.GenerateKey())
-	peers.Add(admin.Public(), "admin")
-	peers.Add(guest.Public(), "guest")
+	dir := must(os.MkdirTemp("", "grpc-example"))
+	defer func() { _ = os.RemoveAll(dir) }()
+	issue(dir, shop, orders, payments) // stands for your CA
 
-	ln := mux.NewListener(must(channel.Listen("tcp", "127.0.0.1:0", &channel.Config{Key: serverKey, PeerList: &peers})), nil)
-	srv := grpc.NewServer(grpc.Creds(keyakgrpc.SecuredCredentials()), grpc.UnaryInterceptor(unary), grpc.StreamInterceptor(streaming))
-	healthpb.RegisterHealthServer(srv, health.NewServer()) // stands for your service
-	go func() { _ = srv.Serve(ln) }()
+	// Only orders can connect to payments. All can connect to the other two, which decide for each call.
+	shopSvc := start(dir, "shop", "spiffe://example.com/*", orders)
+	ordersSvc := start(dir, "orders", "spiffe://example.com/*", shop)
+	paymentsSvc := start(dir, "payments", orders, orders)
+	defer shopSvc.server.GracefulStop()
+	defer ordersSvc.server.GracefulStop()
+	defer paymentsSvc.server.GracefulStop()
 
-	fmt.Println("admin:   ", call(ln.Addr().String(), admin, serverKey.Public()))
-	fmt.Println("guest:   ", call(ln.Addr().String(), guest, serverKey.Public()))
-	fmt.Println("stranger:", call(ln.Addr().String(), stranger, serverKey.Public()))
-
-	srv.GracefulStop()
-	_ = ln.Shutdown(context.Background()) // waits until the last answers have left
+	fmt.Println("shop calls orders:         ", shopSvc.call(ordersSvc.addr, orders))
+	fmt.Println("orders calls payments:     ", ordersSvc.call(paymentsSvc.addr, payments))
+	fmt.Println("payments calls orders:     ", paymentsSvc.call(ordersSvc.addr, orders))
+	fmt.Println("shop calls payments:       ", shopSvc.call(paymentsSvc.addr, payments))
+	fmt.Println("shop answers for payments: ", ordersSvc.call(shopSvc.addr, payments))
 }
 
-// authorise lets every peer call Check, and keeps the other methods for the admin.
-func authorise(ctx context.Context, method string) error {
-	key, _ := keyakgrpc.Peer(ctx)
-	name, ok := peers.Name(key)
-	if ok && (name == "admin" || method == healthpb.Health_Check_FullMethodName) {
-		return nil
+// A service is a server and a client, with one certificate for both.
+type service struct {
+	cert   *identity.Certificate
+	ca     *identity.Authority
+	server *grpc.Server
+	addr   string
+}
+
+// start runs the service whose files in dir are named after it. The names that match mayConnect
+// can connect, and mayCall can use its methods.
+func start(dir, name, mayConnect, mayCall string) *service {
+	s := &service{
+		cert: must(identity.Load(filepath.Join(dir, name+".crt"), filepath.Join(dir, name+".key"))),
+		ca:   must(identity.LoadAuthority(filepath.Join(dir, "ca.crt"))),
 	}
-	return status.Errorf(codes.PermissionDenied, "%q may not call %s", name, method)
+	allowed := caller(mayCall)
+	s.server = grpc.NewServer(
+		grpc.Creds(keyakgrpc.NewCredentials(s.config(mayConnect))),
+		grpc.UnaryInterceptor(allowed.unary), grpc.StreamInterceptor(allowed.streaming))
+	healthpb.RegisterHealthServer(s.server, health.NewServer()) // stands for your service
+	ln := must(net.Listen("tcp", "127.0.0.1:0"))
+	s.addr = ln.Addr().String()
+	go func() { _ = s.server.Serve(ln) }()
+	return s
 }
 
-func unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
-	if err := authorise(ctx, info.FullMethod); err != nil {
+func (s *service) config(peer string) *channel.Config {
+	return &channel.Config{Certificate: s.cert, Authority: s.ca, PeerNames: []string{peer}}
+}
+
+// call tries a unary and a streaming method at addr, where it expects the service named server.
+func (s *service) call(addr, server string) string {
+	cc := must(grpc.NewClient(addr, grpc.WithTransportCredentials(keyakgrpc.NewCredentials(s.config(server)))))
+	defer func() { _ = cc.Close() }()
+
+	ctx, client := context.Background(), healthpb.NewHealthClient(cc)
+	_, checkErr := client.Check(ctx, &healthpb.HealthCheckRequest{})
+	watch, watchErr := client.Watch(ctx, &healthpb.HealthCheckRequest{})
+	if watchErr == nil {
+		_, watchErr = watch.Recv()
+	}
+	return fmt.Sprintf("Check %v, Watch %v", status.Code(checkErr), status.Code(watchErr))
+}
+
+// A caller is the name that may call a service's methods.
+type caller string
+
+func (c caller) authorise(ctx context.Context, method string) error {
+	if name, ok := keyakgrpc.PeerName(ctx); !ok || name != string(c) {
+		return status.Errorf(codes.PermissionDenied, "%q may not call %s", name, method)
+	}
+	return nil
+}
+
+func (c caller) unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+	if err := c.authorise(ctx, info.FullMethod); err != nil {
 		return nil, err
 	}
 	return next(ctx, req)
 }
 
-func streaming(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, next grpc.StreamHandler) error {
-	if err := authorise(stream.Context(), info.FullMethod); err != nil {
+func (c caller) streaming(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, next grpc.StreamHandler) error {
+	if err := c.authorise(stream.Context(), info.FullMethod); err != nil {
 		return err
 	}
 	return next(srv, stream)
-}
-
-// call tries each method as the holder of key, and describes the results.
-func call(addr string, key *channel.PrivateKey, server channel.PublicKey) string {
-	cfg := &channel.Config{Key: key, Peers: []channel.PublicKey{server}}
-	dialer := mux.NewDialer(func(ctx context.Context) (net.Conn, error) { return channel.DialContext(ctx, "tcp", addr, cfg) }, nil)
-	defer func() { _ = dialer.Close() }()
-	cc := must(keyakgrpc.NewClient(dialer.DialContext))
-	defer func() { _ = cc.Close() }()
-
-	ctx, client := context.Background(), healthpb.NewHealthClient(cc)
-	_, checkErr := client.Check(ctx, &healthpb.HealthCheckRequest{})
-	_, listErr := client.List(ctx, &healthpb.HealthListRequest{})
-	watch, watchErr := client.Watch(ctx, &healthpb.HealthCheckRequest{})
-	if watchErr == nil {
-		_, watchErr = watch.Recv()
-	}
-	return fmt.Sprintf("Check %v, List %v, Watch %v", status.Code(checkErr), status.Code(listErr), status.Code(watchErr))
 }
 
 func must[T any](v T, err error) T {

@@ -11,7 +11,9 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func Example() {
 	main()
 	// Output:
-	// admin:    Check OK, List OK, Watch OK
-	// guest:    Check OK, List PermissionDenied, Watch PermissionDenied
-	// stranger: Check Unavailable, List Unavailable, Watch Unavailable
+	// shop calls orders:          Check OK, Watch OK
+	// orders calls payments:      Check OK, Watch OK
+	// payments calls orders:      Check PermissionDenied, Watch PermissionDenied
+	// shop calls payments:        Check Unavailable, Watch Unavailable
+	// shop answers for payments:  Check Unavailable, Watch Unavailable
 }

@@ -46,10 +46,11 @@ func parseBundle(file []byte) (bundle, error) {
 }
 
 func parseDER(der []byte) (b bundle, ok bool) {
-	if certs, err := x509.ParseCertificates(der); err == nil {
+	// These two keep what they parse, and the caller wipes the file.
+	if certs, err := x509.ParseCertificates(slices.Clone(der)); err == nil {
 		return bundle{certs: certs}, true
 	}
-	if list, err := parseCRL(der); err == nil {
+	if list, err := parseCRL(slices.Clone(der)); err == nil {
 		return bundle{crls: []*crl{list}}, true
 	}
 	key, err := parsePrivateKey(der)

@@ -33,20 +33,27 @@ func (l Link) Continues(name string) bool {
 	return slices.Contains(l.Peer.Names, name) && Allows(l.Patterns, name)
 }
 
+// NextEnd returns the first end of either certificate, or zero. It leaves out one of ours that
+// has passed: the peer has accepted us all the same, for our key.
+func (l Link) NextEnd() time.Time {
+	end := l.PeerEnd()
+	if l.OwnEnd.After(time.Now()) && (end.IsZero() || l.OwnEnd.Before(end)) {
+		return l.OwnEnd
+	}
+	return end
+}
+
 // leastRenewal ends the halving of RenewAt.
 const leastRenewal = 500 * time.Millisecond
 
 // RenewAt returns when a client should next make a new link, in the hope of renewed
 // certificates, or zero for never. That is halfway from now to the first end, so the attempts
 // come closer together as it nears: nobody knows when a certificate will be renewed.
-func (l Link) RenewAt() (at time.Time) {
-	now := time.Now()
-	for _, end := range []time.Time{l.PeerEnd(), l.OwnEnd} {
-		if half := end.Sub(now) / 2; half >= leastRenewal && (at.IsZero() || half < at.Sub(now)) {
-			at = now.Add(half)
-		}
+func (l Link) RenewAt() time.Time {
+	if half := time.Until(l.NextEnd()) / 2; half >= leastRenewal {
+		return time.Now().Add(half)
 	}
-	return at
+	return time.Time{}
 }
 
 // A Holder is whom a limit counts against: a certificate's name, since its holder can make any

@@ -22,6 +22,10 @@ type Conversation struct {
 
 	SUV      Bytes `json:"suv"`
 	Exported Bytes `json:"exported"` // 32 bytes for "label" and "context"
+
+	// Only conversations with certificates have these.
+	Time int64 `json:"time"` // on both clocks
+	Root Bytes `json:"root"`
 }
 
 // An End is what one side chose, and what it sent.
@@ -40,6 +44,12 @@ type End struct {
 	Peers       []Bytes `json:"peers"`
 	ExtraFields Bytes   `json:"extra_fields"` // appended to each payload
 	Outcome     string  `json:"outcome"`
+
+	// Only conversations with certificates have these, and Peers and Outcome.
+	Chain     []Bytes  `json:"chain"`
+	LeafKey   Bytes    `json:"leaf_key"` // an Ed25519 seed
+	PeerNames []string `json:"peer_names"`
+	PeerName  string   `json:"peer_name"`
 }
 
 // Bytes are written in hexadecimal.
@@ -57,6 +67,9 @@ func Load() ([]Conversation, error) { return load("conversations.json") }
 
 // LoadUnusual is like Load, for handshakes that fail or have unknown fields.
 func LoadUnusual() ([]Conversation, error) { return load("unusual-conversations.json") }
+
+// LoadCertificates is like Load, for handshakes with certificates.
+func LoadCertificates() ([]Conversation, error) { return load("certificate-conversations.json") }
 
 func load(name string) (conversations []Conversation, err error) {
 	file, err := os.ReadFile("../testdata/" + name)
