@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime/pprof"
+	"slices"
 	"sync"
 	"time"
 )
@@ -65,7 +66,7 @@ func tables() []table {
 		{"The tunnel on a real link", distantRows()},
 		{"The tunnel on loopback", tunnelRows()},
 		{"The tunnel when idle", idleRows()},
-		{"The library on loopback", append(connRows(), grpcRows()...)},
+		{"The library on loopback", slices.Concat(connRows(), certificateRows(), grpcRows())},
 		{"The cipher", cipherRows()},
 		{"Kernels", kernelRows()},
 	}

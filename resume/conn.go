@@ -1,6 +1,7 @@
 package resume
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"sync"
@@ -102,8 +103,13 @@ func (c *Conn) LocalAddr() net.Addr { return c.latestLink().LocalAddr() }
 func (c *Conn) RemoteAddr() net.Addr { return c.latestLink().RemoteAddr() }
 
 // ConnectionState describes the latest link. Its Peer is the same for all of a
-// session's links, but its keying material is not.
-func (c *Conn) ConnectionState() channel.ConnectionState { return c.latestLink().ConnectionState() }
+// session's links, and so is a PeerName from a certificate. Its keying material and its
+// certificates are not.
+func (c *Conn) ConnectionState() channel.ConnectionState {
+	state := c.latestLink().ConnectionState()
+	state.PeerName = cmp.Or(c.identity.name, state.PeerName) // a renewed certificate may have more names
+	return state
+}
 
 // Away reports whether the session waits for a link that works.
 func (c *Conn) Away() bool {

@@ -81,6 +81,8 @@ func (e *evidence) weigh(c *Conn, home home, taken route.Route, isHome bool, err
 	unbroken := !a.closedAt.IsZero() && elapsed(later(a.closedAt, e.lastRefusal)) < silenceLimit+2*c.roundTrip &&
 		home == newHome(home.route)
 	switch {
+	case found == foundRevocation && !c.certificates().OwnEnd.IsZero(): // err says what is wrong with it
+		c.end(&endError{ErrRefused, err.Error()})
 	case found == foundRevocation:
 		c.end(ended(ErrRefused, "it has been revoked since the session began"))
 	case found != foundNothing && c.closing.confirmed:

@@ -4,8 +4,10 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
+	"fmt"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 // The labels of the keying material that is exported from a link.
@@ -27,6 +29,8 @@ type sessionID [idSize]byte
 // so the secret is never sent.
 type identity struct {
 	peer   channel.PublicKey
+	name   string     // from the peer's certificate; empty for a bare key
+	holder pki.Holder // whose limits the session counts against
 	id     sessionID
 	secret [32]byte
 }
@@ -41,12 +45,17 @@ func newIdentity(first channel.ConnectionState) (identity, error) {
 		return identity{}, err
 	}
 	defer clear(secret)
-	return identity{first.Peer, sessionID(id), [32]byte(secret)}, nil
+	certs := pki.Of(first)
+	return identity{first.Peer, certs.Name, certs.Holder(first.Peer), sessionID(id), [32]byte(secret)}, nil
 }
 
 // proofs returns what each end shows to join the link with that state. They are
-// worthless on any other link, since no two links export the same bytes.
+// worthless on any other link, since no two links export the same bytes. There are
+// none for a link on which the peer has lost its name, or gained one.
 func (s *identity) proofs(state channel.ConnectionState, attempt uint64) (client, server []byte, err error) {
+	if certs := pki.Of(state); !certs.Continues(s.name) {
+		return nil, nil, fmt.Errorf("%w: its certificate has the name %q, not %q", ErrSessionLost, certs.Name, s.name)
+	}
 	binding, err := state.ExportKeyingMaterial(labelBinding, nil, 32)
 	if err != nil {
 		return nil, nil, err

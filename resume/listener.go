@@ -9,6 +9,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/netconn"
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 // NewListener returns a listener whose Accept gives a [*Conn] for each new session.
@@ -16,7 +17,7 @@ import (
 // yield channels, as [channel.Listen] does. A fault in cfg is an error of Accept.
 //
 // At most 1,024 links may be starting, or waiting for Accept. At that cap, the key
-// that has the most loses its oldest.
+// or certified name that has the most loses its oldest.
 //
 // Closing the listener closes inner. Sessions then last as long as their links:
 // none can come back, so those that are away end at once.
@@ -73,7 +74,8 @@ func (l *listener) acceptLoop() {
 			l.front.Stop(fmt.Errorf("resume: the listener gave a %T, not a channel; make channel.NewListener its outermost layer", accepted))
 			return
 		}
-		ctx, done := l.starting.add(l.front.Context(), conn.ConnectionState().Peer)
+		state := conn.ConnectionState()
+		ctx, done := l.starting.add(l.front.Context(), pki.Of(state).Holder(state.Peer))
 		go func() {
 			defer done()
 			l.serve(ctx, conn)

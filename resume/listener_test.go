@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
@@ -152,11 +153,11 @@ func TestFloodOfFramesCostsNoMemory(t *testing.T) {
 
 func TestSilentLinksOfOneKeyKeepNobodyOut(t *testing.T) {
 	var s startingLinks
-	innocent, done := s.add(t.Context(), otherKey.Public())
+	innocent, done := s.add(t.Context(), pki.Link{}.Holder(otherKey.Public()))
 	defer done()
 	var flood []context.Context
 	for range 3 * maxStarting {
-		ctx, done := s.add(t.Context(), clientKey.Public())
+		ctx, done := s.add(t.Context(), pki.Link{}.Holder(clientKey.Public()))
 		defer done()
 		flood = append(flood, ctx)
 	}

@@ -98,15 +98,14 @@ func (c *Conn) supervise() {
 		switch expiry := c.expiry(); {
 		case c.unreported:
 			c.deliverEvents()
+		case c.certificateExpired():
+			c.endExpired()
 		case !expiry.IsZero() && !now.Before(expiry):
 			c.end(c.expiryError())
 		case !now.Before(due):
 			c.beat()
 		default:
-			if !expiry.IsZero() && expiry.Before(due) {
-				due = expiry
-			}
-			c.monitor.SetDeadline(due)
+			c.monitor.SetDeadline(earliest(due, earliest(expiry, c.certificates().PeerEnd())))
 			c.monitor.AfterWait(c.supervise)
 			c.mu.Unlock()
 			return
