@@ -141,7 +141,7 @@ func (c *Config) forHandshake(listed *bool) *handshake.Config {
 	}
 	if c.PeerList != nil {
 		cfg.VerifyPeer = func(key PublicKey) error {
-			_, err := c.PeerList.check(key, c.PeerNames)
+			err := c.PeerList.check(key, c.PeerNames)
 			if *listed = err == nil; errors.Is(err, errNotListed) && c.VerifyPeer != nil {
 				return c.VerifyPeer(key)
 			}

@@ -21,8 +21,7 @@ type grounds struct {
 func (c *Config) groundsOf(result *handshake.Result, listed bool) grounds {
 	link := pki.Of(result)
 	if link.Peer != nil && c.PeerList != nil {
-		_, err := c.PeerList.check(result.Peer, c.PeerNames)
-		listed = err == nil
+		listed = c.PeerList.check(result.Peer, c.PeerNames) == nil
 	}
 	if listed {
 		return grounds{c.PeerList, c.PeerNames, pki.Link{OwnEnd: link.OwnEnd}}
@@ -47,8 +46,7 @@ func (g grounds) watch(key PublicKey, c *Conn) (name string, stop func(), err er
 // withdrawn returns an *UntrustedPeerError if g no longer holds.
 func (g grounds) withdrawn(key PublicKey) error {
 	if g.list != nil {
-		_, err := g.list.check(key, g.patterns)
-		return removed(key, err)
+		return removed(key, g.list.check(key, g.patterns))
 	}
 	if err := g.link.Peer.Revoked(); err != nil {
 		return &UntrustedPeerError{Key: key, Err: err}

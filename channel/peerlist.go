@@ -127,13 +127,15 @@ func (l *PeerList) appendCuts(cuts []func(), key PublicKey) []func() {
 	return cuts
 }
 
-// check returns the name of key, if the list has it, and under one of patterns if there are any.
-func (l *PeerList) check(key PublicKey, patterns []string) (name string, err error) {
+// check returns nil if the list has key, and under one of patterns if there are any.
+func (l *PeerList) check(key PublicKey, patterns []string) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.checkLocked(key, patterns)
+	_, err := l.checkLocked(key, patterns)
+	return err
 }
 
+// checkLocked also returns the name of key. l.mu is held.
 func (l *PeerList) checkLocked(key PublicKey, patterns []string) (name string, err error) {
 	name, ok := l.names[key]
 	switch {

@@ -179,5 +179,5 @@ func specRunCertificates(t *testing.T, pattern byte, client bool, kind string) {
 			skipped = append(skipped, specDelegation)
 		}
 	}
-	p.require(bytes.Equal(p.skipped, skipped), fmt.Sprint("it skipped the fields ", p.skipped))
+	p.require(bytes.Equal(p.skipped, skipped), fmt.Sprintf("it skipped the fields %d", p.skipped))
 }

@@ -14,7 +14,7 @@ import (
 
 // These aliases give embedded fields names that are not exported.
 type (
-	ask          = pki.Ask
+	ask          = pki.Ask //nolint:unused // see Config
 	certificates = pki.Handle
 )
 

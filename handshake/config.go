@@ -26,7 +26,7 @@ type Config struct {
 	Authority   *identity.Authority   // judges the peer's certificate
 	PeerNames   []string              // the names that it may have
 
-	ask
+	ask //nolint:unused // package pki calls its method
 }
 
 // CheckServer reports why c cannot be used by a server, if it cannot.

@@ -28,8 +28,8 @@ func Load(certFile, keyFile string) (*Certificate, error) {
 // is called, concurrently, for each handshake that needs the certificate, so it should answer
 // from memory. While it fails, its last good result stays in use.
 //
-// The private key must be a [crypto.Signer]. It signs about once an hour, however many
-// handshakes there are.
+// The private key must be a [crypto.Signer], and is taken once for each new chain. It signs
+// about once an hour, however many handshakes there are.
 func New(get func() (*tls.Certificate, error)) *Certificate {
 	return (*Certificate)(pki.NewCertificate(get))
 }

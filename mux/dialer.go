@@ -13,6 +13,7 @@ import (
 
 	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/internal/netconn"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/internal/pool"
 	"github.com/keyaknet/keyaknet/internal/resumable"
 )
@@ -74,8 +75,8 @@ func (d *Dialer) logAbsence(_ pooled, status resumable.Status) {
 }
 
 // Open starts a stream, as [Session.Open] does, on a session that is up. If that
-// has ended, is away or full, has passed Config.MaxSessionAge, or is being drained by
-// the server, Open waits for it or for another. All callers share one attempt, and the
+// has ended, is away or full, has passed Config.MaxSessionAge, nears the end of a
+// certificate, or is being drained by the server, Open waits for it or for another. All callers share one attempt, and the
 // pauses between attempts grow from 0.1 to 3 seconds.
 //
 // Open gives up when ctx ends, or after 30 seconds if ctx has no deadline, with an
@@ -190,14 +191,19 @@ func (d *Dialer) connect(ctx context.Context, _ pooled) (pooled, error) {
 		return pooled{}, errDialerClosed
 	}
 	d.sessions[s] = struct{}{}
-	p := pooled{s, make(chan struct{})}
+	p := pooled{s, make(chan struct{}), certificatesOf(s).NextEnd()}
 	go d.watch(p)
 	return p, nil
 }
 
 // watch waits until s takes no more streams, lets those that it has finish, and forgets it.
 func (d *Dialer) watch(s pooled) {
+	var expired <-chan time.Time
+	if !s.validUntil.IsZero() {
+		expired = time.After(time.Until(s.validUntil))
+	}
 	select {
+	case <-expired:
 	case <-s.done:
 	case <-s.draining:
 	case <-s.retired:
@@ -213,13 +219,27 @@ func (d *Dialer) watch(s pooled) {
 // pooled is a [pool.Session].
 type pooled struct {
 	*Session
-	retired chan struct{}
+	retired    chan struct{}
+	validUntil time.Time // the end of either certificate; may be zero
 }
+
+// certificatesOf returns those that s is bound to for life. Over resume there are none, since
+// that session renews them itself.
+func certificatesOf(s *Session) pki.Link {
+	if s.resumable.Status().Resumes {
+		return pki.Link{}
+	}
+	state, _ := channel.StateOf(s.conn)
+	return pki.Of(state)
+}
+
+// RenewAt makes s a [pool.Expiring].
+func (s pooled) RenewAt() time.Time { return certificatesOf(s.Session).RenewAt() }
 
 func (s pooled) Leaving() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.err != nil || s.leaving || isClosed(s.draining)
+	return s.err != nil || s.leaving || isClosed(s.draining) || !s.validUntil.IsZero() && !time.Now().Before(s.validUntil)
 }
 
 func (s pooled) Load() (streams int, full bool) {

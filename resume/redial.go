@@ -102,7 +102,7 @@ func (r *redialer) start(c *Conn) {
 // is zero if it is not known yet.
 func (r *redialer) next(c *Conn) (next *way, due time.Time) {
 	if r.search == nil {
-		if c.terms.rekey == 0 || c.closing.closed {
+		if c.closing.closed {
 			return nil, time.Time{}
 		}
 		return nil, r.rekeyAt
@@ -119,7 +119,7 @@ func (*redialer) keepsFor(c *Conn) time.Duration { return c.terms.timeout }
 
 func (r *redialer) linksChanged(c *Conn) {
 	if c.link != nil && c.link != r.linked {
-		r.linked, r.rekeyAt = c.link, time.Now().Add(c.terms.rekey)
+		r.linked, r.rekeyAt = c.link, c.nextRekey(c.terms.rekey)
 	}
 	switch {
 	case c.err != nil || !c.away() || c.linkWorks():
@@ -267,7 +267,7 @@ func (r *redialer) attemptFailed(c *Conn, w *way, taken route.Route, err error) 
 		}
 		if untried < 0 && s.running == 0 {
 			c.emit(Event{Kind: RekeyFailed, Err: s.failure})
-			r.search, r.rekeyAt = nil, now.Add(min(c.terms.rekey, rekeyRetry))
+			r.search, r.rekeyAt = nil, c.nextRekey(min(c.terms.rekey, rekeyRetry))
 		}
 		return
 	}

@@ -13,7 +13,7 @@ import (
 // The deprecated functions of package x509 are the ones that read version 1, which is what
 // "openssl ca -gencrl" writes unless it is told to number its lists.
 type crl struct {
-	list    *pkix.CertificateList //nolint:staticcheck // see above
+	list    *pkix.CertificateList
 	serials map[string]struct{}
 	signers sync.Map // whether a public key has signed it; only trusted issuers are asked about
 }

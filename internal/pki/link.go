@@ -71,7 +71,7 @@ func (l Link) Holder(key [32]byte) Holder {
 	return Holder{key: key}
 }
 
-// A Handle, embedded in a handshake.Result or a channel.ConnectionState, leads Of to its Link.
+// A Handle leads Of to the Link of the handshake.Result or channel.ConnectionState that embeds it.
 // It adds no public name to either, and keeps them comparable.
 type Handle struct{ link *Link }
 
@@ -94,7 +94,7 @@ func Of[T interface{ held() *Link }](state T) Link {
 	return Link{}
 }
 
-// An Ask, embedded in a handshake.Config, has a client ask for one server key, as a resumed
+// An Ask is embedded in a handshake.Config. It has a client ask for one server key, as a resumed
 // session must, and still judge that server by its certificate.
 type Ask struct{ key *[32]byte }
 
