@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
@@ -214,7 +215,7 @@ func TestHandshakesDoNotMakeUsSign(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	root := testca.Root("root")
+	root := testca.Root("root", testca.WithKey(ed25519.NewKeyFromSeed(key[:]))) // the same in each worker
 	issuer, a := root.Intermediate("issuer"), authority(root)
 	f.Add(delegate(f, issuer.Issue("a.test"), time.Hour, issuer.X509))
 	f.Add(delegate(f, testca.Root("\x1b[2J\n").Issue("spiffe://test/a"), time.Hour))
