@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/keyaknet/keyaknet/channel"
@@ -39,7 +38,7 @@ func listenByName(t *testing.T, root *testca.Cert, ca *identity.Authority, cfg *
 }
 
 func TestADialerMovesOnBeforeACertificateEnds(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testnet.Bubble(t, func(t *testing.T) {
 		root := testca.Root("root")
 		var leaf atomic.Pointer[testca.Cert]
 		renew := func() { leaf.Store(root.Issue("a.test", testca.Until(time.Now().Add(time.Hour)))) }
@@ -70,7 +69,7 @@ func TestADialerMovesOnBeforeACertificateEnds(t *testing.T) {
 
 func TestARevokedPeerIsNotReadEvenIfItHasLeft(t *testing.T) {
 	for _, left := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
+		testnet.Bubble(t, func(t *testing.T) {
 			root := testca.Root("root")
 			leaf, file := root.Issue("a.test"), testca.Write(filepath.Join(t.TempDir(), "ca"), root.PEM())
 			ln, dial := listenByName(t, root, testnet.Must(identity.LoadAuthority(file)), nil)
@@ -92,7 +91,7 @@ func TestARevokedPeerIsNotReadEvenIfItHasLeft(t *testing.T) {
 }
 
 func TestAListenerSharesItsSessionsByName(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testnet.Bubble(t, func(t *testing.T) {
 		root := testca.Root("root")
 		_, dial := listenByName(t, root, root.Authority(), &mux.Config{MaxSessions: 2})
 		for _, name := range []string{"greedy.test", "greedy.test", "late.test"} { // each with a key of its own

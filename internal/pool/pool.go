@@ -60,6 +60,12 @@ type Policy[S Session] interface {
 	Choose(usable []S, adding bool, waited time.Duration) (_ S, wait time.Duration)
 }
 
+// An Expiring is a Session that may need a successor before Config.MaxAge, as for a certificate.
+type Expiring interface {
+	// RenewAt returns when, or zero for never. It is called once.
+	RenewAt() time.Time
+}
+
 // Config tells a pool how to get sessions. Only Dial is needed.
 type Config[S Session] struct {
 	// Dial makes a session. beside is the zero S, or a session that works, to which
@@ -163,6 +169,11 @@ func (p *Pool[S]) add(s S) {
 	m := &member[S]{session: s, resumable: resumable.Of(s.NetConn()), added: now, chosen: now}
 	if p.cfg.MaxAge > 0 {
 		m.fitUntil = now.Add(p.cfg.MaxAge)
+	}
+	if e, ok := any(s).(Expiring); ok {
+		if at := e.RenewAt(); !at.IsZero() && (m.fitUntil.IsZero() || at.Before(m.fitUntil)) {
+			m.fitUntil = at
+		}
 	}
 	m.fit, m.unfit = context.WithCancel(context.Background())
 	p.members = append(p.members, m)
