@@ -14,7 +14,7 @@ import (
 // A page cites a test as `package.TestName`, and a query of the models as
 // `proof:name`.
 var (
-	citation  = regexp.MustCompile("`((?:\\w+\\.)?(?:Test|Fuzz)\\w+|proof:[^`]*)`")
+	citation  = regexp.MustCompile("`((?:[\\w-]+\\.)?(?:Test|Fuzz)\\w+|proof:[^`]*)`")
 	testFunc  = regexp.MustCompile(`(?m)^func ((?:Test|Fuzz)\w+)\(`)
 	queryName = regexp.MustCompile(`(?m)^\(\* (?:holds|reached) ([^ :]+):`)
 )
