@@ -45,7 +45,7 @@ func TestSSHAndADownloadSurviveABlackoutAndANewAddress(t *testing.T) {
 	shell, at := s.sshd(listen()), network.Server.Addr().String()+":7400"
 	server := s.start(s.commandOn(network.Server, binary, s.serverArgs("--listen", at, "--allow", "127.0.0.1:*", "--link-timeout", "10s")...))
 	server.address()
-	client := s.start(s.commandOn(network.Client, binary, s.clientArgs(at, "-L", "0:"+web)...))
+	client := s.start(s.commandOn(network.Client, binary, s.clientArgs(at, "--links", "1", "-L", "0:"+web)...))
 
 	cmd := s.commandOn(network.Client, curl, "-sSN", "http://"+client.forwardAddr())
 	downloaded := testnet.Must(cmd.StdoutPipe())
