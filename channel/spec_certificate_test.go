@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
@@ -108,8 +109,9 @@ func (p *specPeer) judge(field []byte, role byte) (reason byte) {
 }
 
 func (p *specPeer) refusalFor(reason byte) []byte {
-	digest := sha256.Sum256(slices.Concat(p.refusal, []byte{reason}))
-	return digest[:specTagLen]
+	mac := hmac.New(sha256.New, p.exporter)
+	mac.Write(append([]byte("keyaknet v1 refusal"), reason))
+	return mac.Sum(nil)[:specTagLen]
 }
 
 func TestCertificatesWithThePeerFromTheSpecification(t *testing.T) {

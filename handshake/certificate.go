@@ -1,6 +1,7 @@
 package handshake
 
 import (
+	"crypto/hmac"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/binary"
@@ -111,13 +112,15 @@ func reasonOf(err error) pki.Reason {
 	return 0
 }
 
-// refusalFor returns the verdict that refuses a client for reason, which may be 0.
+// refusalFor returns the verdict that refuses a client for reason, which may be 0. One with a
+// reason is keyed by a secret that is never sent, so nobody can make it from the plain refusal.
 func (s *secrets) refusalFor(reason pki.Reason) []byte {
 	if reason == 0 {
 		return s.refusal[:]
 	}
-	digest := sha256.Sum256(append(s.refusal[:], byte(reason)))
-	return digest[:confirmationSize]
+	mac := hmac.New(sha256.New, s.exporter[:])
+	mac.Write(append([]byte(labelRefusal), byte(reason)))
+	return mac.Sum(nil)[:confirmationSize]
 }
 
 // reasonIn undoes refusalFor. It returns 0 for any other verdict.
