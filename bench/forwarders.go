@@ -19,8 +19,7 @@ const sshName = "ssh -L, aes128-gcm"
 
 // buildTunnel returns the path of a keyak-tunnel that lasts as long as e. pgo is a
 // profile to guide the compiler, if it is not empty.
-func buildTunnel(e *env) (string, error) {
-	const pgo = ""
+func buildTunnel(e *env, pgo string) (string, error) {
 	lab, err := newLab(e)
 	if err != nil {
 		return "", err

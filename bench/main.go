@@ -17,6 +17,7 @@ import (
 	"regexp"
 	"runtime/pprof"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -26,6 +27,7 @@ type options struct {
 	rounds  int
 	length  time.Duration
 	tunnel  string // the program to measure; if empty, it is built
+	pgo     string // the profile that guides that build
 	profile string
 }
 
@@ -35,12 +37,14 @@ func main() {
 		opts.only, err = regexp.Compile(expr)
 		return err
 	})
-	flag.IntVar(&opts.rounds, "rounds", 9, "how often to alternate between keyaknet and the peer; slow rows take a third")
+	flag.IntVar(&opts.rounds, "rounds", 7, "how often to alternate between keyaknet and the peer; slow rows take a third, and noisy ones more")
 	flag.DurationVar(&opts.length, "time", 200*time.Millisecond, "the length of one measurement; slow rows take multiples, and iperf3 whole seconds")
 	flag.StringVar(&opts.tunnel, "tunnel", "", "measure the keyak-tunnel in `file`, and not that of this checkout")
+	flag.StringVar(&opts.pgo, "pgo", "deploy/keyak-tunnel.pgo", "build keyak-tunnel with the profile in `file`, as a release is built, or with none for \"off\"")
 	flag.StringVar(&opts.profile, "cpuprofile", "", "write a profile to `file`, and leave the peers out")
 	list := flag.Bool("list", false, "name the rows, and measure nothing")
 	page := flag.String("chart", "", "print the chart of the tables in `file`, and measure nothing")
+	update := flag.String("update", "", "also put the results into the page in `file`, and draw its chart anew")
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
@@ -51,6 +55,11 @@ func main() {
 	case *list:
 		for title, r := range selected(opts.only) {
 			fmt.Println(fullName(title, r))
+		}
+	case *update != "":
+		var measured strings.Builder
+		if err = run(ctx, io.MultiWriter(os.Stdout, &measured), opts); measured.Len() > 0 {
+			err = errors.Join(err, updatePage(*update, measured.String())) // a late failure loses no row
 		}
 	default:
 		err = run(ctx, os.Stdout, opts)
@@ -109,11 +118,11 @@ func run(ctx context.Context, w io.Writer, opts options) (err error) {
 		if opts.tunnel != "" {
 			return filepath.Abs(opts.tunnel)
 		}
-		return buildTunnel(&whole)
+		return buildTunnel(&whole, opts.pgo)
 	})
 
 	out := report{w: w}
-	out.machine(opts)
+	out.machine()
 	for title, r := range selected(opts.only) {
 		res, err := r.measure(ctx, opts, tunnel)
 		if err != nil {

@@ -21,7 +21,7 @@ type report struct {
 
 func (r *report) print(text string) { _, _ = io.WriteString(r.w, text) }
 
-func (r *report) machine(options) {
+func (r *report) machine() {
 	r.print(fmt.Sprintf("Measured on %s. Connections use %v on the `%s` kernel.\n", describeMachine(), keyak.Fastest()[0], keyak.Fastest()[0].Kernel()))
 }
 
