@@ -75,7 +75,7 @@ func (l *listener) acceptLoop() {
 			return
 		}
 		state := conn.ConnectionState()
-		ctx, done := l.starting.add(l.front.Context(), pki.Of(state).Holder(state.Peer))
+		ctx, done := l.starting.add(context.Background(), pki.Of(state).Holder(state.Peer))
 		go func() {
 			defer done()
 			l.serve(ctx, conn)
@@ -86,6 +86,10 @@ func (l *listener) acceptLoop() {
 // serve takes a link from its first frame to its session. A client that fails is
 // none of Accept's business.
 func (l *listener) serve(ctx context.Context, conn *channel.Conn) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	outlastClose := context.AfterFunc(l.front.Context(), cancel)
+	defer outlastClose()
 	var then func()
 	_ = exchange(ctx, conn, func() error {
 		f, err := readFrame(conn)
@@ -95,7 +99,7 @@ func (l *listener) serve(ctx context.Context, conn *channel.Conn) {
 		case err != nil:
 		case f.kind == frameOpen:
 			then, err = l.open(ctx, conn, parseTerms(f.body))
-		case f.kind == frameJoin:
+		case f.kind == frameJoin && outlastClose(): // the client leaves its old link once it has our proof
 			then, err = l.join(conn, parseJoin(f.body))
 		default:
 			err = f.unexpected()

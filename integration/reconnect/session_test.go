@@ -133,6 +133,18 @@ func TestAClientThatDropsTheServersOldKeyLosesOnlyItsSession(t *testing.T) {
 	})
 }
 
+func TestAGracefulStopDuringAChangeOfLinksFailsNoCall(t *testing.T) {
+	for at := time.Duration(0); at < 100*time.Millisecond; at += 4 * time.Millisecond {
+		simulate(t, func(w *world) {
+			c, replicas := w.start(1, service{protocol: streams, style: turnsOutside, resume: resume.Config{RekeyInterval: 2 * time.Second}})
+			long := c.longCall(20 * time.Second)
+			time.Sleep(time.Second + at)
+			replicas[0].stop()
+			wantErr(w.T, "a call through a stop at "+at.String(), long(), nil)
+		})
+	}
+}
+
 func TestASessionKeepsItsOwnKey(t *testing.T) {
 	simulate(t, func(w *world) {
 		c, replicas := w.start(1, service{protocol: streams, style: turnsOutside})
