@@ -150,8 +150,8 @@ func (m *machine) installPackage(oldNew ...string) (publicKey string) {
 
 func (m *machine) installServer() (publicKey string) {
 	m.Helper()
-	return m.installPackage(`":7400"`, `"127.0.0.1:0"`, "#[[peer]]", "[[peer]]", `#key = "CLIENT_KEY"`, `key = "`+m.clientKey+`"`, "#allow =", "allow =",
-		`#admin = "127.0.0.1:9400"`, `admin = "127.0.0.1:0"`)
+	return m.installPackage(`":7400"`, `"127.0.0.1:0"`, "#[[peer]]\n#name = \"laptop\"", "[[peer]]", `#key = "CLIENT_KEY"`, `key = "`+m.clientKey+`"`,
+		`#allow = ["127.0.0.1:5432",`, `allow = ["127.0.0.1:5432",`, `#admin = "127.0.0.1:9400"`, `admin = "127.0.0.1:0"`)
 }
 
 func TestTheManualsStepsKeepAServerServiceWorking(t *testing.T) {
@@ -232,19 +232,24 @@ func TestRootsCheckAgreesWithTheServiceOnWhatItCanRead(t *testing.T) {
 	m := newMachine(t, "server")
 	m.installServer()
 	m.certificate()
-	m.configure(`key = "server.key"`, "key = 'server.key'\nold_key = 'old.key'\npsk = 'keys/psk'\ntls_cert = 'cert.pem'\ntls_key = 'key.pem'")
-	const mend = `cp cert.pem key.pem /etc/keyak-tunnel; cd /etc/keyak-tunnel; rm -rf old.key keys; mkdir keys
+	m.writeCertificates()
+	m.configure(`key = "server.key"`, "key = 'server.key'\nold_key = 'old.key'\npsk = 'keys/psk'\ntls_cert = 'cert.pem'\ntls_key = 'key.pem'\n"+
+		"cert = 'server.pem'\ncert_key = 'server-key.pem'\nca = 'ca.pem'")
+	const mend = `cp *.pem /etc/keyak-tunnel; cd /etc/keyak-tunnel; rm -rf old.key keys; mkdir keys
 		keyak-tunnel keygen old.key; openssl rand -base64 32 >keys/psk; chown -R keyak-tunnel *; chmod 600 server.* *.pem
 		`
 	for mistake, want := range map[string]string{
-		"true":                   "",
-		"chown root server.toml": "server.toml: run: chown keyak-tunnel",
-		"chown root server.key":  "server.key: run: chown keyak-tunnel",
-		"chown root old.key":     "old.key: run: chown keyak-tunnel",
-		"chown root keys/psk":    "psk: run: chown keyak-tunnel",
-		"chown root cert.pem":    "cert.pem: run: chown keyak-tunnel",
-		"chmod 200 key.pem":      "key.pem: run: chown keyak-tunnel",
-		"chown root keys":        "psk: its user may not enter a folder",
+		"true":                      "",
+		"chown root server.toml":    "server.toml: run: chown keyak-tunnel",
+		"chown root server.key":     "server.key: run: chown keyak-tunnel",
+		"chown root old.key":        "old.key: run: chown keyak-tunnel",
+		"chown root keys/psk":       "psk: run: chown keyak-tunnel",
+		"chown root cert.pem":       "cert.pem: run: chown keyak-tunnel",
+		"chmod 200 key.pem":         "key.pem: run: chown keyak-tunnel",
+		"chown root server.pem":     "server.pem: run: chown keyak-tunnel",
+		"chown root server-key.pem": "server-key.pem: run: chown keyak-tunnel",
+		"chown root ca.pem":         "ca.pem: run: chown keyak-tunnel",
+		"chown root keys":           "psk: its user may not enter a folder",
 		"chown root:keyak-tunnel old.key; chmod 640 old.key":                      "",
 		"mkdir /run/private; mv old.key /run/private; ln -s /run/private/old.key": "old.key: its user may not enter a folder",
 		`mv old.key "$OLDPWD"; ln -s "$OLDPWD/old.key"`:                           "old.key: its unit hides /tmp",

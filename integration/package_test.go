@@ -15,7 +15,8 @@ import (
 func TestExampleSettingsAreValidWithEveryLineSwitchedOn(t *testing.T) {
 	s := newSite(t)
 	keys := strings.NewReplacer("SERVER_KEY", s.serverKey, "CLIENT_KEY", s.clientKey)
-	for role, want := range map[string]string{"server": "1 peer,", "client": "3 forwards,"} {
+	s.writeCertificates()
+	for role, want := range map[string]string{"server": "2 peers,", "client": "3 forwards,"} {
 		text := keys.Replace(s.read("../deploy/examples/" + role + ".toml"))
 		s.run(binary, "check", s.write("as-shipped.toml", text))
 		text = regexp.MustCompile(`(?m)^#(\S)`).ReplaceAllString(text, "$1")

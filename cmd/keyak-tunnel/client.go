@@ -13,9 +13,11 @@ import (
 
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/client"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
+	"github.com/keyaknet/keyaknet/internal/pki"
 )
 
 func clientCommand() *cobra.Command {
@@ -29,6 +31,8 @@ The client starts without its server, and reconnects by itself.
 SIGHUP reloads the file and the keys, as do --watch and "keyak-tunnel reload".
 SIGTERM lets open connections finish.`,
 		Example: `  keyak-tunnel client --server example.com:7400 --server-key SERVER_KEY --key client.key -L 5432:127.0.0.1:5432
+  keyak-tunnel client --server example.com:7400 --server-name example.com --ca ca.pem \
+      --cert client.pem --cert-key client-key.pem -L 5432:127.0.0.1:5432
   keyak-tunnel client --config client.toml -R 8080:localhost:3000 -D 1080
   keyak-tunnel client --config client.toml -L 5353:10.0.0.2:53/udp -L 8000-8010:10.0.0.7:8000-8010
   ssh -o ProxyCommand='keyak-tunnel client --config client.toml -W [%h]:%p' 10.0.0.7`,
@@ -103,19 +107,23 @@ func (s stdout) Close() error { return socket.CloseOutput(s.File) }
 
 func pingCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "ping", Short: "Ask whether each server is reachable and accepts this key",
+		Use: "ping", Short: "Ask whether each server is reachable and accepts this client",
 		Long: `Make a link to each server, and print the round trip and what was negotiated.
-The exit code is 0 only if every server accepts this key.`,
+The exit code is 0 only if every server accepts this key or certificate.`,
 		Example: `  keyak-tunnel ping --server example.com:7400 --server-key SERVER_KEY --key client.key
   keyak-tunnel ping --config client.toml`,
 	}
-	source := addFlags(cmd, only(config.ClientOptions(), "key", "psk", "server", "server_key", "tls_ca", "header", "proxy", "connect_timeout"))
+	source := addFlags(cmd, only(config.ClientOptions(), "key", "psk", "cert", "cert_key", "ca", "server", "server_key", "server_name", "tls_ca", "header", "proxy", "connect_timeout"))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		cfg, err := config.LoadClient(*source)
 		if err != nil {
 			return usageError{err}
 		}
 		printWarnings(cfg.Warnings)
+		shown := "certificate"
+		if cfg.HasKeyFile() {
+			shown = "key"
+		}
 		var failures []error
 		for _, server := range cfg.Servers {
 			pong, err := client.Ping(cmd.Context(), cfg, socket.System{}, unlogged(), server)
@@ -123,7 +131,7 @@ The exit code is 0 only if every server accepts this key.`,
 				failures = append(failures, err)
 				continue
 			}
-			fmt.Printf("%v accepts this key\n", server)
+			fmt.Printf("%v accepts this %s\n", server, shown)
 			printPong(pong)
 		}
 		return errors.Join(failures...)
@@ -136,6 +144,9 @@ func unlogged() *report.Reporter { return report.New(zap.NewNop(), version()) }
 
 func printPong(p client.Pong) {
 	printRow("server key", "%v", p.Peer)
+	if p.PeerName != "" {
+		printRow("server name", "%q expires %s", p.PeerName, control.FormatExpiry(pki.Of(p.ConnectionState).PeerEnd()))
+	}
 	printRow("server", "keyak-tunnel %s, speaking %s", p.Version, p.NegotiatedProtocol)
 	printRow("handshake", "Noise %s with X25519 and ML-KEM-768, link up in %v", p.Pattern, p.Setup.Round(time.Microsecond))
 	printRow("cipher", "Keyak %v, on the %s kernel", p.Instance, p.Instance.Kernel())

@@ -95,8 +95,8 @@ func dropCommand() *cobra.Command {
 		Long: `End the links and connections of PEER now. They cannot be resumed, but the peer may
 connect again unless it is removed from the settings.
 
-At a server, PEER is a peer's name or public key. At a client, it is a server's
-address, as status shows it.`,
+At a server, PEER is a peer's name or public key, or the name in a client's
+certificate. At a client, it is a server's address, as status shows it.`,
 		Example: "  keyak-tunnel drop --config /etc/keyak-tunnel/server.toml laptop",
 		Args:    oneArg("PEER"),
 	}

@@ -1,5 +1,5 @@
 // Command keyak-tunnel forwards TCP, UDP and Unix sockets through a
-// channel that both ends authenticate with keys. "keyak-tunnel demo" shows it at
+// channel that both ends authenticate. "keyak-tunnel demo" shows it at
 // work, and docs/tunnel.md is the manual.
 package main
 
@@ -33,7 +33,7 @@ const exitCodes = `Exit codes:
   1  any other failure, such as a port that is in use
   2  bad flags, config file or key file
   3  no server could be reached (ping, -W), or nothing listens on the control socket
-  4  the server refused the key, or the keys do not match (ping, -W)
+  4  an end refused a key or certificate, or the keys do not match (ping, -W)
   5  the target was not allowed or could not be reached (-W)
   6  the connection was cut before its end (-W)
 On Unix, a crash ends the process by SIGABRT, and leaves no core.`
@@ -85,7 +85,8 @@ func rootCommand() *cobra.Command {
 		Use:   "keyak-tunnel",
 		Short: "Forward ports through a secure channel",
 		Long: `keyak-tunnel forwards TCP, UDP and Unix sockets through one encrypted link, with
-keys in place of certificates. Nothing is reachable unless the server allows it.
+a key or a certificate at each end. Nothing is reachable unless the server
+allows it.
 
 ` + exitCodes,
 		Example: `  keyak-tunnel demo

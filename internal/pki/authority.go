@@ -12,13 +12,12 @@ import (
 
 // An Authority is the roots that this end trusts and the CRLs that it knows, as they change.
 type Authority struct {
-	// Each file is followed by itself, so that a damaged one holds back no other's CRL.
-	files []*follower[bundle]
-	get   func() (*x509.CertPool, error) // in place of files
-	news  news
+	get  func() (*x509.CertPool, error) // in place of files
+	news news
 
-	reading sync.Mutex // guards trust, and keeps an older one from replacing a newer
+	reading sync.Mutex // guards the next two, and keeps an older trust from replacing a newer
 	trust   *trust
+	files   []*follower[bundle] // each by itself, so that a damaged one holds back no other's CRL
 
 	mu       sync.Mutex // guards the rest; no other lock is taken under it
 	watchers map[*watcher]struct{}
@@ -37,13 +36,24 @@ type trust struct {
 }
 
 // LoadAuthority is identity.LoadAuthority.
-func LoadAuthority(files ...string) (*Authority, error) {
+func LoadAuthority(paths ...string) (*Authority, error) {
+	files := make([]File, len(paths))
+	for i, path := range paths {
+		files[i].Path = path
+	}
+	return FollowAuthority(files...)
+}
+
+// FollowAuthority is LoadAuthority for files that may have been read.
+func FollowAuthority(files ...File) (*Authority, error) {
 	a := new(Authority)
+	var paths []string
 	for _, file := range files {
+		paths = append(paths, file.Path)
 		f, err := follow(func(read []bundle) (*bundle, error) {
 			b := read[0]
 			if len(b.certs)+len(b.crls) == 0 {
-				return nil, fmt.Errorf("%s: %w", file, b.lacks("certificate or CRL"))
+				return nil, fmt.Errorf("%s: %w", file.Path, b.lacks("certificate or CRL"))
 			}
 			return &bundle{certs: b.certs, crls: b.crls}, nil
 		}, file)
@@ -54,12 +64,12 @@ func LoadAuthority(files ...string) (*Authority, error) {
 	}
 	t, _ := a.fromFiles()
 	if len(t.roots) == 0 {
-		return nil, fmt.Errorf("an authority needs a root certificate, and its files (%s) hold none", quoteList(files))
+		return nil, fmt.Errorf("an authority needs a root certificate, and its files (%s) hold none", quoteList(paths))
 	}
 	for i, b := range t.bundles {
 		for _, list := range b.crls {
 			if err := t.checkSigner(list); err != nil {
-				return nil, fmt.Errorf("%s: %w", files[i], err)
+				return nil, fmt.Errorf("%s: %w", paths[i], err)
 			}
 		}
 	}
@@ -84,12 +94,18 @@ func (t *trust) checkSigner(list *crl) (err error) {
 func NewAuthority(get func() (*x509.CertPool, error)) *Authority { return &Authority{get: get} }
 
 // IsZero reports whether a came from no constructor.
-func (a *Authority) IsZero() bool { return a.files == nil && a.get == nil }
+func (a *Authority) IsZero() bool { return a.get == nil && a.followed() == nil }
+
+func (a *Authority) followed() []*follower[bundle] {
+	a.reading.Lock()
+	defer a.reading.Unlock()
+	return a.files
+}
 
 // Roots returns the roots in a's files. With a problem, some are from a file as it last was
 // when it was good.
 func (a *Authority) Roots() (roots []*x509.Certificate, problem error) {
-	for _, f := range a.files {
+	for _, f := range a.followed() {
 		b, err := f.current()
 		roots, problem = append(roots, b.certs...), errors.Join(problem, err)
 	}

@@ -40,6 +40,12 @@ type subject struct {
 
 // LoadCertificate is identity.Load.
 func LoadCertificate(certFile, keyFile string) (*Certificate, error) {
+	return FollowCertificate(File{Path: certFile}, File{Path: keyFile})
+}
+
+// FollowCertificate is LoadCertificate for files that may have been read.
+func FollowCertificate(cert, key File) (*Certificate, error) {
+	certFile, keyFile := cert.Path, key.Path
 	f, err := follow(func(files []bundle) (*pair, error) {
 		certs, keys := files[0], files[len(files)-1]
 		switch {
@@ -53,7 +59,7 @@ func LoadCertificate(certFile, keyFile string) (*Certificate, error) {
 			return nil, fmt.Errorf("%s, with the key in %s: %w", certFile, keyFile, err)
 		}
 		return p, nil
-	}, slices.Compact([]string{certFile, keyFile})...)
+	}, slices.CompactFunc([]File{cert, key}, func(a, b File) bool { return a.Path == b.Path })...)
 	if err != nil {
 		return nil, err
 	}

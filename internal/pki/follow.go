@@ -17,9 +17,15 @@ const (
 	// lookEvery is how often files that are in use are read again.
 	lookEvery = time.Second
 
-	// maxFile has room for a CRL of some 300,000 entries.
-	maxFile = 16 << 20
+	// MaxFile has room for a CRL of some 300,000 entries.
+	MaxFile = 16 << 20
 )
+
+// A File is one to follow.
+type File struct {
+	Path string
+	Data []byte // what the caller has just read there, which is then wiped; nil if it has not
+}
 
 // A follower keeps a value up to date with the files that it is made from. It reads them
 // when it is asked, so it needs no goroutine and no Close. It goes by their content, since a
@@ -37,25 +43,26 @@ type follower[T any] struct {
 	fixed   bool // a file is a pipe, and cannot be read again
 }
 
-func follow[T any](build func([]bundle) (*T, error), paths ...string) (*follower[T], error) {
+func follow[T any](build func([]bundle) (*T, error), files ...File) (*follower[T], error) {
 	f := &follower[T]{build: build, looked: time.Now()}
-	for _, path := range paths {
+	var contents [][]byte
+	for _, file := range files {
 		switch {
-		case path == "":
+		case file.Path == "":
 			return nil, errors.New("the path of a certificate, key or CRL is empty")
-		case strings.Contains(path, "-----BEGIN"): // any other error would quote it
+		case strings.Contains(file.Path, "-----BEGIN"): // any other error would quote it
 			return nil, errors.New("got the text of a certificate or key, not the path of its file")
 		}
-		abs, err := filepath.Abs(path)
+		abs, err := filepath.Abs(file.Path)
 		if err != nil {
 			return nil, err
 		}
 		if info, err := os.Stat(abs); err == nil && !info.Mode().IsRegular() {
 			f.fixed = true
 		}
-		f.paths = append(f.paths, abs)
+		f.paths, contents = append(f.paths, abs), append(contents, file.Data)
 	}
-	if err := f.read(); err != nil {
+	if err := f.read(contents); err != nil {
 		return nil, err
 	}
 	return f, nil
@@ -89,20 +96,21 @@ func (f *follower[T]) look() {
 	}
 	// Half a file of roots would be well formed, and would cut the other half's peers.
 	if f.waited = fresh && !f.waited; !f.waited {
-		f.problem = f.read()
+		f.problem = f.read(make([][]byte, len(f.paths)))
 	}
 }
 
-func (f *follower[T]) read() error {
-	files, hash := make([][]byte, len(f.paths)), sha256.New()
+// read fills in those of files that are nil, makes the value from them, and wipes them.
+func (f *follower[T]) read(files [][]byte) (err error) {
+	hash := sha256.New()
 	for i, path := range f.paths {
-		file, err := textfile.Read(path, maxFile)
-		if err != nil {
-			return err
+		if files[i] == nil {
+			if files[i], err = textfile.Read(path, MaxFile); err != nil {
+				return err
+			}
 		}
-		defer clear(file)
-		files[i] = file
-		hash.Write(file)
+		defer clear(files[i])
+		hash.Write(files[i])
 	}
 	digest := [sha256.Size]byte(hash.Sum(nil))
 	if digest == f.digest {
@@ -110,7 +118,6 @@ func (f *follower[T]) read() error {
 	}
 	bundles := make([]bundle, len(files))
 	for i, file := range files {
-		var err error
 		if bundles[i], err = parseBundle(file); err != nil {
 			return fmt.Errorf("%s: %w", f.paths[i], err)
 		}

@@ -76,6 +76,12 @@ func Match(pattern, name string) bool {
 		matchParts(path, itsPath, "/", func(want, segment string) bool { return want == "*" && isSegment(segment) || want == segment })
 }
 
+// Fold returns the same text for ASCII names that match each other.
+func Fold(name string) string {
+	scheme, host, path := split(name)
+	return strings.ToLower(name[:len(scheme)+len(host)]) + path
+}
+
 // Choose returns the index of the first pattern that allows any of names, and the first name
 // that it allows. The index is -1 if there is none.
 func Choose(patterns, names []string) (index int, name string) {

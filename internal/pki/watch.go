@@ -14,7 +14,7 @@ type watcher struct {
 // Revoked returns an [*Error] if the files of p's authority now revoke it, or have dropped
 // its root. p may be nil.
 func (p *Peer) Revoked() error {
-	if p == nil || p.authority.files == nil {
+	if p == nil || p.authority.get != nil {
 		return nil
 	}
 	t, _ := p.authority.current()
@@ -39,7 +39,7 @@ func (p *Peer) revokedIn(t *trust) error {
 // Watch calls cut, with no lock held, if p is revoked before stop is called. Call Revoked after
 // it, for a revocation that came first. p may be nil.
 func (p *Peer) Watch(cut func(error)) (stop func()) {
-	if p == nil || p.authority.files == nil {
+	if p == nil || p.authority.get != nil {
 		return func() {}
 	}
 	a, w := p.authority, &watcher{p, cut}
@@ -56,6 +56,21 @@ func (p *Peer) Watch(cut func(error)) (stop func()) {
 			a.watchers = nil
 			a.timer.Stop()
 		}
+	}
+}
+
+// Adopt has a follow the files of other in place of its own, and holds the peers that it has
+// accepted to those. Both must be from files. It does not wait for the cuts.
+func (a *Authority) Adopt(other *Authority) {
+	files := other.followed()
+	a.reading.Lock()
+	a.files = files
+	a.reading.Unlock()
+
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.watchers != nil {
+		a.timer.Reset(0)
 	}
 }
 

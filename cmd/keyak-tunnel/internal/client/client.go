@@ -43,6 +43,7 @@ func Start(cfg *config.Client, network socket.Network, reporter *report.Reporter
 		started: cfg, life: life, reporter: reporter, ledger: ledger, links: links, forwards: forwards,
 		reverser: &reverser{awaitLink: links.await, serving: life.Serving, log: reporter.Log},
 	}
+	reporter.WatchExpiries(func() []config.Expiry { return ledger.config().Expiries() })
 	err := c.apply(cfg)
 	if err == nil {
 		err = c.admin.Open(cfg.Admin, opener, reporter, c.Ready)
@@ -78,7 +79,7 @@ func (c *Client) Ready() error {
 
 // Reload puts cfg in force, or changes nothing if one of its listeners cannot be
 // opened. It cuts the connections of a forward that is gone, and the links to a
-// key that is. A link to an address that is gone drains.
+// key or a name that is. A link to an address that is gone drains.
 func (c *Client) Reload(cfg *config.Client) error {
 	if err := c.apply(cfg); err != nil {
 		return err
@@ -102,6 +103,7 @@ func (c *Client) apply(cfg *config.Client) error {
 	if err != nil {
 		return err
 	}
+	cfg.Succeed(&c.ledger.config().Common)
 	if old := c.ledger.replace(cfg); old.SocketMode != cfg.SocketMode {
 		c.forwards.changeModes(cfg.SocketMode)
 	}

@@ -96,7 +96,10 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 	began, l := time.Now(), &clientLink{server: server}
 	l.listed.Store(cfg)
 	first, attempt := route.Begin(limited, route.Route{Server: routeName(server)}, route.Keys{})
-	conn, err := d.connect(first, cfg, server, channel.Config{Key: cfg.Key, Peers: cfg.ServerKeys, NextProtos: link.Protocols(&cfg.Common)})
+	conn, err := d.connect(first, cfg, server, channel.Config{
+		Key: cfg.Key, Certificate: cfg.Certificate, NextProtos: link.Protocols(&cfg.Common),
+		Peers: cfg.ServerKeys, Authority: cfg.Authority(), PeerNames: cfg.PeerNames,
+	})
 	switch {
 	case err != nil:
 	case conn.ConnectionState().NegotiatedProtocol == wire.ResumableProtocol:
@@ -113,7 +116,7 @@ func (d dialler) dialServer(ctx context.Context, server endpoint.LinkAddr, greet
 		return l, nil
 	case errors.Is(err, channel.ErrNotKeyaknet) && !server.IsWebSocket():
 		err = fmt.Errorf("%w; a server that listens on a ws:// or wss:// URL needs that whole URL here", err)
-	case errors.Is(err, channel.ErrRefused):
+	case errors.Is(err, channel.ErrRefused) && cfg.Certificate == nil: // with one, err gives the reason
 		err = fmt.Errorf("%w; the server needs --peer %v, or a [[peer]] with that key", err, cfg.Key.Public())
 	}
 	return nil, fmt.Errorf("%v: %w", server, err)

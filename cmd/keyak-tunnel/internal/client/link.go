@@ -14,6 +14,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/socket"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
+	"github.com/keyaknet/keyaknet/internal/pki"
 	"github.com/keyaknet/keyaknet/mux"
 )
 
@@ -66,6 +67,14 @@ func (l *clientLink) distant() bool {
 	return l.roundTrip > nearby
 }
 
+// RenewAt makes the link a [pool.Expiring]. One that can resume moves to a renewed certificate by itself.
+func (l *clientLink) RenewAt() time.Time {
+	if l.link.Resumable() {
+		return time.Time{}
+	}
+	return pki.Of(l.link.Conn.ConnectionState()).RenewAt()
+}
+
 // assign notes that l carries the connection or flow of record.
 func (l *clientLink) assign(record *report.Connection) {
 	record.Peer, record.LinkCut = l.server.String(), l.ctx
@@ -87,12 +96,17 @@ func (l *clientLink) toBlame(err error) bool {
 	return false
 }
 
-var errServerRemoved = errors.New("a reload removed the server's key")
+var (
+	errServerRemoved = errors.New("a reload removed the server's key")
+	errNameRemoved   = errors.New("a reload removed the server's name")
+)
 
 // review ends l if cfg would not have made it.
 func (l *clientLink) review(cfg *config.Client) {
-	switch {
-	case !slices.Contains(cfg.ServerKeys, l.link.Conn.ConnectionState().Peer):
+	switch name := l.link.PeerName; {
+	case name != "" && !pki.Allows(cfg.PeerNames, name):
+		l.cut(errNameRemoved)
+	case name == "" && !slices.Contains(cfg.ServerKeys, l.link.Conn.ConnectionState().Peer):
 		l.cut(errServerRemoved)
 	case !slices.Contains(cfg.Servers, l.server):
 		l.retire()

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -24,12 +25,11 @@ func routeName(server endpoint.LinkAddr) string { return server.String() + "?" +
 // startResumable starts l on conn, which has come by way of taken. Package resume decides
 // when to dial again, and which of the servers.
 func (d dialler) startResumable(ctx context.Context, cfg *config.Client, l *clientLink, conn *channel.Conn, taken route.Route) (*link.Link, error) {
-	// The link keeps its keys, whatever a reload makes of them.
-	secure := channel.Config{Key: cfg.Key, Peers: []channel.PublicKey{conn.ConnectionState().Peer}, NextProtos: []string{wire.ResumableProtocol}}
+	server := conn.ConnectionState()
 	var begun atomic.Bool
 	dial := func(ctx context.Context) (*channel.Conn, error) {
 		if begun.Swap(true) {
-			return d.redial(ctx, l, secure)
+			return d.redial(ctx, l, rejoinConfig(cfg, d.config(), server))
 		}
 		route.FromContext(ctx).Note(func(r *route.Route) { *r = taken })
 		return conn, nil
@@ -54,6 +54,18 @@ func (d dialler) startResumable(ctx context.Context, cfg *config.Client, l *clie
 	running, err := link.Start(mux.Client, resumable, &cfg.Common, d.log)
 	started.Store(running)
 	return running, err
+}
+
+// rejoinConfig is for a further connection of a link to server, which began under first. The link
+// keeps its keys, whatever a reload makes of them, and its certificates are those of now.
+func rejoinConfig(first, now *config.Client, server channel.ConnectionState) channel.Config {
+	secure := channel.Config{Key: first.Key, Certificate: cmp.Or(now.Certificate, first.Certificate), NextProtos: []string{wire.ResumableProtocol}}
+	if server.PeerName == "" {
+		secure.Peers = []channel.PublicKey{server.Peer}
+	} else {
+		secure.Authority, secure.PeerNames = now.Authority(), now.PeerNames
+	}
+	return secure
 }
 
 // redial makes a connection for l to the server that ctx names.

@@ -15,6 +15,7 @@ import (
 // Status describes c as it is now.
 func (c *Client) Status() *control.Status {
 	status := c.reporter.Status("client", c.ledger.config().Key.Public(), c.Ready(), nil)
+	status.Certificates = report.CertificateStatus(c.ledger.config().Expiries())
 	links := c.links.live()
 	status.Peers = c.peers(links)
 	for _, l := range links {

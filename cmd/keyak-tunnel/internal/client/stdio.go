@@ -68,7 +68,7 @@ func Stdio(ctx context.Context, cfg *config.Client, network socket.Network, repo
 	}
 	record.Report(zap.DebugLevel, "connection", result)
 	if err := cmp.Or(result.Err, l.close(life.Linked, result.Err == nil)); err != nil {
-		return &CutError{err}
+		return &CutError{cmp.Or(l.link.Expired(), err)}
 	}
 	return nil
 }

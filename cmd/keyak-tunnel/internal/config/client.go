@@ -21,11 +21,13 @@ const (
 
 func (c *Client) bindings() []binding {
 	slots := make(map[endpoint.Forward]bool) // of the forwards so far
-	return slices.Concat(c.keyBindings(), []binding{
+	return slices.Concat(c.keyBindings(), c.certificateBindings(), []binding{
 		{Option{Key: "server", List: true, required: true, Usage: "the server's `ADDR`, or its ws:// or wss:// URL; further ones are fallbacks"},
 			onto(&c.Servers, linkAddr(endpoint.ParseServerURL, endpoint.ParseTarget))},
-		{Option{Key: "server_key", List: true, required: true, Usage: "accept a server with this public `KEY`"},
+		{Option{Key: "server_key", List: true, required: true, unless: "server_name", Usage: "accept a server with this public `KEY`"},
 			onto(&c.ServerKeys, c.publicKey)},
+		{Option{Key: "server_name", List: true, Usage: "accept a server whose certificate is from --ca and has this `NAME`, or fits this pattern"},
+			onto(&c.PeerNames, namePattern)},
 	}, c.webSocketBindings(), []binding{
 		{Option{Key: "proxy", Usage: "reach the server through the proxy at `URL` (http://, https:// or socks5://)"},
 			into(&c.Proxy, func(v value) (*outbound.Proxy, error) { return outbound.Parse(v.text, c.WebSocket.proxyRoots()) })},
@@ -49,8 +51,15 @@ func (c *Client) bindings() []binding {
 func (d *document) client() (*Client, error) {
 	c := &Client{Common: d.common}
 	d.apply(d.top, slices.Concat(c.bindings(), c.Common.bindings()))
+	d.loadCertificates(&c.Common, clientRole)
+	switch named, trusts := d.top.has("server_name"), d.top.has("ca"); {
+	case named && !trusts:
+		d.fault(d.top.find("server_name").at, errNoAuthority)
+	case trusts && !named:
+		c.warn("ca has no effect without server_name; for the certificate of a wss:// server, use tls_ca")
+	}
 	for _, t := range d.peers {
-		d.fault(t.at, fmt.Errorf("a client has no [[%s]]: it accepts the server by server_key", peerKey))
+		d.fault(t.at, fmt.Errorf("a client has no [[%s]]: it accepts the server by server_key or server_name", peerKey))
 	}
 	if c.Proxy != nil && slices.ContainsFunc(c.Servers, endpoint.LinkAddr.IsUnix) {
 		d.fault(d.top.find("proxy").at, errors.New("a proxy cannot reach a server's Unix socket"))

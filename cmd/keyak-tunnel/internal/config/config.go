@@ -20,10 +20,11 @@ import (
 // MaxLimit is the largest value of any limit on connections, links or listeners.
 const MaxLimit = 1_000_000
 
-// Common holds what both roles have. Like them, it never changes once loaded.
+// Common holds what both roles have. Like them, it never changes once in force.
 type Common struct {
-	Key *channel.PrivateKey
+	Key *channel.PrivateKey // from key, or else made for this process
 	PSK []byte
+	Certificates
 
 	Admin                endpoint.Addr // zero for none
 	Control              endpoint.Addr // a Unix socket; zero for none
@@ -61,18 +62,21 @@ type Server struct {
 	Listen    []endpoint.LinkAddr
 	WebSocket ServerWebSocket
 	OldKeys   []*channel.PrivateKey
-	Balancers policy.Networks // whose connections begin with a PROXY header
-	Peers     map[channel.PublicKey]*Peer
+	Balancers policy.Networks             // whose connections begin with a PROXY header
+	Peers     map[channel.PublicKey]*Peer // those with a key
+	Named     NamedPeers                  // those with a cert_name
 
 	// Mistaken maps the key that a client would show, if it used a peer's
 	// configured key as its private key, to that peer's name.
 	Mistaken map[channel.PublicKey]string
+
+	keys []channel.PublicKey // of Peers
 }
 
-// A Peer is a client that a server accepts, and what it may do.
+// A Peer is a section: whom a server accepts, and what each of them may do.
 type Peer struct {
 	Name              string
-	Key               channel.PublicKey
+	Key               channel.PublicKey // zero for a section with cert_name
 	Allow             policy.Rules
 	AllowListen       policy.Rules
 	AllowFrom         policy.Networks // the visitors of its reverse forwards; empty for anybody

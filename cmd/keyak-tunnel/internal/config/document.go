@@ -67,6 +67,12 @@ func (t *table) find(key string) *entry {
 	return nil
 }
 
+// has reports whether t gives key a value.
+func (t *table) has(key string) bool {
+	e := t.find(key)
+	return e != nil && len(e.values) > 0
+}
+
 func (t *table) remove(key string) {
 	t.entries = slices.DeleteFunc(t.entries, func(e *entry) bool { return e.key == key })
 }
@@ -74,7 +80,7 @@ func (t *table) remove(key string) {
 // role is empty unless the document has the keys of exactly one role.
 func (d *document) role() role {
 	server := d.top.find("listen") != nil || len(d.peers) > 0
-	client := d.top.find("server") != nil || d.top.find("server_key") != nil
+	client := d.top.find("server") != nil || d.top.find("server_key") != nil || d.top.find("server_name") != nil
 	switch {
 	case server == client:
 		return ""
@@ -97,8 +103,7 @@ func (src Source) document(want role) (*document, error) {
 			return nil, fmt.Errorf("%s: this is a %s's file, not a %s's", src.File, got, want)
 		}
 	}
-	var peers []value
-	var shared []*entry
+	var peers, shared []*entry
 	for _, flag := range slices.Sorted(maps.Keys(src.Flags)) {
 		e := &entry{key: strings.ReplaceAll(flag, "-", "_"), at: "--" + flag}
 		for _, text := range src.Flags[flag] {
@@ -106,7 +111,9 @@ func (src Source) document(want role) (*document, error) {
 		}
 		switch {
 		case want == serverRole && e.key == peerKey:
-			peers = e.values
+			peers = append(peers, e.split("key")...)
+		case want == serverRole && flag == certNameOption.Flag():
+			peers = append(peers, e.split(certNameOption.Key)...)
 		case want == serverRole && lookup(new(Peer).policyBindings(), e.key) != nil:
 			shared = append(shared, e)
 		default:
@@ -121,11 +128,18 @@ func (src Source) document(want role) (*document, error) {
 		d.flagPolicy = new(Peer)
 		d.apply(&table{entries: shared}, d.flagPolicy.policyBindings())
 	}
-	for _, v := range peers {
-		key := &entry{key: "key", at: v.at, values: []value{v}}
-		d.peers = append(d.peers, &table{entries: []*entry{key}})
+	for _, e := range peers {
+		d.peers = append(d.peers, &table{entries: []*entry{e}})
 	}
 	return d, nil
+}
+
+// split returns an entry of key for each of e's values.
+func (e *entry) split(key string) (entries []*entry) {
+	for _, v := range e.values {
+		entries = append(entries, &entry{key: key, at: v.at, values: []value{v}})
+	}
+	return entries
 }
 
 func lookup(bindings []binding, key string) *binding {
@@ -157,9 +171,14 @@ func (d *document) apply(t *table, bindings []binding) {
 			}
 		case b.Default != "":
 			d.fault(b.Key, b.set(value{text: b.Default}))
-		case b.required && t.at == "":
+		case !b.required || b.unless != "" && t.has(b.unless):
+		case t.at == "" && b.unless != "":
+			d.fault("--"+b.Flag(), fmt.Errorf("it is required, unless --%s is given or --config names a file", flagFor(b.unless)))
+		case t.at == "":
 			d.fault("--"+b.Flag(), errors.New("it is required, unless --config names a file"))
-		case b.required:
+		case b.unless != "":
+			d.fault(t.at, fmt.Errorf("%q is missing; give it, or %q", b.Key, b.unless))
+		default:
 			d.fault(t.at, fmt.Errorf("%q is missing", b.Key))
 		}
 	}
@@ -187,12 +206,12 @@ func (d *document) unknownKey(t *table, key string, bindings []binding) error {
 	switch {
 	case t != d.top && slices.ContainsFunc(ServerOptions(), func(o Option) bool { return o.Key == key }):
 		return errors.New("a peer has no such key; move it above the first [[peer]]")
-	case t == d.top && d.role() == serverRole && lookup(new(Peer).policyBindings(), key) != nil:
+	case t == d.top && d.role() == serverRole && (key == certNameOption.Key || lookup(new(Peer).policyBindings(), key) != nil):
 		return errors.New("this key belongs to a peer; move it below a [[peer]] line")
 	}
 	var known []string
 	for _, b := range bindings {
-		if skeleton(b.Key) == skeleton(key) {
+		if skeleton(b.Key) == skeleton(key) || skeleton(b.Flag()) == skeleton(key) {
 			return fmt.Errorf("unknown key; did you mean %q?", b.Key)
 		}
 		known = append(known, b.Key)

@@ -47,18 +47,25 @@ func (c *Common) presharedKey(v value) ([]byte, error) {
 	return psk, err
 }
 
+func (v value) path() string {
+	if filepath.IsAbs(v.text) {
+		return v.text
+	}
+	return filepath.Join(v.dir, v.text)
+}
+
 // readPath reads the file that v names. The caller wipes its content.
 func (c *Common) readPath(v value, limit int) (path string, file fileContent, err error) {
 	if v.text == "" {
 		return "", file, errors.New("the path is empty")
 	}
-	if path = v.text; !filepath.IsAbs(path) {
-		path = filepath.Join(v.dir, path)
-	}
+	path = v.path()
 	switch file, err = c.files.read(path, limit); {
 	case err == nil:
 	case looksLikeKey(v.text):
 		err = errors.New("want the path of a file, not the key itself")
+	case strings.Contains(v.text, "-----BEGIN"):
+		err = errors.New("want the path of a file, not its text")
 	case strings.ContainsFunc(v.text, unicode.IsControl):
 		err = errors.New(`the path has a control character, such as \n or \t; ` + backslashHint)
 	case strings.HasPrefix(v.text, "~"):

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -26,14 +27,18 @@ type Option struct {
 	List    bool // it may have several values
 	Switch  bool // it is true or false, and its flag needs no value
 
+	flag      string // if it is not named after Key
 	required  bool
-	nonEmpty  bool // an empty list would read as "none", where leaving it out means "all"
+	unless    string // the key that can take the place of a required one
+	nonEmpty  bool   // an empty list would read as "none", where leaving it out means "all"
 	number    bool
 	zeroIsOff bool // a time that may also be the number 0
 }
 
 // Flag returns the name of the option's flag.
-func (o Option) Flag() string { return strings.ReplaceAll(o.Key, "_", "-") }
+func (o Option) Flag() string { return cmp.Or(o.flag, flagFor(o.Key)) }
+
+func flagFor(key string) string { return strings.ReplaceAll(key, "_", "-") }
 
 // A binding is an option and the place where its values go.
 type binding struct {
@@ -52,7 +57,7 @@ func options(bindings []binding) []Option {
 // ServerOptions lists a server's flags.
 func ServerOptions() []Option {
 	peer := Option{Key: peerKey, List: true, Usage: "accept the client with this public `KEY`"}
-	return slices.Concat(options(new(Server).bindings()), []Option{peer},
+	return slices.Concat(options(new(Server).bindings()), []Option{peer, certNameOption},
 		options(new(Peer).policyBindings()), options(new(Common).bindings()))
 }
 
@@ -64,7 +69,7 @@ func ClientOptions() []Option {
 // keyBindings come before the others, whose public keys are compared with them.
 func (c *Common) keyBindings() []binding {
 	return []binding{
-		{Option{Key: "key", required: true, Usage: "this end's private key `FILE`, from keygen"},
+		{Option{Key: "key", required: true, unless: "cert", Usage: "this end's private key `FILE`, from keygen; optional with --cert"},
 			into(&c.Key, c.privateKey)},
 		{Option{Key: "psk", Usage: "`FILE` with a pre-shared key, which both ends must have"},
 			into(&c.PSK, c.presharedKey)},
@@ -76,7 +81,7 @@ func (c *Common) bindings() []binding {
 		{Option{Key: "admin", Usage: "serve /metrics, /healthz and /readyz on `ADDR`"},
 			into(&c.Admin, listenAddr)},
 		c.controlBinding(),
-		{Option{Key: "watch", Default: "false", Switch: true, Usage: "reload when the config file, or a key or TLS file, changes"},
+		{Option{Key: "watch", Default: "false", Switch: true, Usage: "reload when the config file, or a file that it names, changes"},
 			into(&c.Watch, oneOf(map[string]bool{"true": true, "false": false}, "true or false"))},
 		{Option{Key: "connect_timeout", Default: "10s", Usage: "`TIME` allowed for reaching a server or a target"},
 			into(&c.ConnectTimeout, duration(100*time.Millisecond, 90*time.Second))},

@@ -20,7 +20,7 @@ func (s *Server) bindings() []binding {
 			onto(&s.OldKeys, s.privateKey)},
 		{Option{Key: "accept_proxy_protocol", List: true, Usage: "require a PROXY header from the balancers in `CIDR`"},
 			onto(&s.Balancers, quoted(policy.ParseNetwork))},
-	}, s.webSocketBindings())
+	}, s.certificateBindings(), s.webSocketBindings())
 }
 
 func (p *Peer) policyBindings() []binding {
@@ -45,6 +45,7 @@ func (p *Peer) policyBindings() []binding {
 func (d *document) server() (*Server, error) {
 	s := &Server{Common: d.common, Peers: make(map[channel.PublicKey]*Peer), Mistaken: make(map[channel.PublicKey]string)}
 	d.apply(d.top, slices.Concat(s.bindings(), s.Common.bindings()))
+	d.loadCertificates(&s.Common, serverRole)
 	names := make(map[string]bool)
 	for i, t := range d.peers {
 		p := new(Peer)
@@ -57,8 +58,10 @@ func (d *document) server() (*Server, error) {
 		p.Name = fmt.Sprintf("peer%d", i+1)
 		d.apply(t, append(rules,
 			binding{Option{Key: "name"}, into(&p.Name, peerName)},
-			binding{Option{Key: "key", required: true}, func(v value) error { return s.addPeer(p, v) }},
+			binding{Option{Key: "key", required: true, unless: certNameOption.Key}, func(v value) error { return s.addPeer(p, v) }},
+			binding{certNameOption, func(v value) error { return s.Named.add(p, v) }},
 		))
+		d.checkNamedPeer(t)
 		if names[p.Name] && p.Name != "" {
 			d.fault(t.at, fmt.Errorf("an earlier peer is also named %q", p.Name))
 		}
@@ -69,6 +72,10 @@ func (d *document) server() (*Server, error) {
 	}
 	if len(d.peers) == 0 {
 		s.warn("there are no peers, so every client will be refused")
+	}
+	s.PeerNames = s.Named.inOrder()
+	if d.top.has("ca") && len(s.PeerNames) == 0 {
+		s.warn("ca admits nobody until a [[peer]] has a cert_name, or --peer-name is given")
 	}
 	d.checkWebSocketServer(s)
 	if err := d.err(); err != nil {
@@ -85,7 +92,7 @@ func (s *Server) addPeer(p *Peer, v value) (err error) {
 	if other := s.Peers[p.Key]; other != nil {
 		return errors.New(other.Name + " has the same key; give each peer its own, or join their rules")
 	}
-	s.Peers[p.Key] = p
+	s.Peers[p.Key], s.keys = p, append(s.keys, p.Key)
 	s.Mistaken[takenAsPrivate(p.Key)] = p.Name
 	return nil
 }

@@ -62,13 +62,10 @@ func (s *Server) webSocketBindings() []binding {
 }
 
 func (d *document) checkWebSocketServer(s *Server) {
-	cert, key := d.top.find("tls_cert"), d.top.find("tls_key")
+	cert := d.top.find("tls_cert")
 	secure := slices.ContainsFunc(s.Listen, func(a endpoint.LinkAddr) bool { return a.Carrier == endpoint.WSS })
 	switch {
-	case cert != nil && key == nil:
-		d.fault(cert.at, errors.New("tls_key is needed too; it may name the same file"))
-	case key != nil && cert == nil:
-		d.fault(key.at, errors.New("tls_cert is needed too"))
+	case !d.checkPair("tls_cert", "tls_key"):
 	case secure && cert == nil:
 		d.fault(d.top.find("listen").at, errors.New("wss:// needs tls_cert and tls_key; behind a web proxy that has the certificate, write ws://"))
 	case !secure && cert != nil:

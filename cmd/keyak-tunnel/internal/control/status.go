@@ -21,7 +21,8 @@ type Status struct {
 	Problem string   `json:"problem,omitempty"`
 	Listen  []string `json:"listen,omitempty"`
 
-	ReloadError string `json:"reload_error,omitempty"`
+	ReloadError  string        `json:"reload_error,omitempty"`
+	Certificates []Certificate `json:"certificates,omitempty"`
 
 	Peers       []Peer       `json:"peers"`
 	Links       []Link       `json:"links"`
@@ -29,10 +30,19 @@ type Status struct {
 	Connections []Connection `json:"connections"`
 }
 
+// A Certificate is the process's own, or a root that it trusts.
+type Certificate struct {
+	Setting string    `json:"setting"`
+	Name    string    `json:"name"`
+	Expires time.Time `json:"expires"`
+	Problem string    `json:"problem,omitempty"`
+}
+
 // A Peer is one of a server's clients, or one of a client's servers.
 type Peer struct {
-	Name string `json:"name"`
-	Key  string `json:"key,omitempty"`
+	Name    string `json:"name"`
+	Key     string `json:"key,omitempty"`
+	Section string `json:"section,omitempty"`
 }
 
 // A Link is a session with a peer.
@@ -47,6 +57,10 @@ type Link struct {
 	Age        Seconds `json:"age"`
 	Away       Seconds `json:"away,omitempty"`
 	RoundTrip  Seconds `json:"round_trip,omitempty"`
+
+	CertName    string    `json:"cert_name,omitempty"`
+	CertExpires time.Time `json:"cert_expires,omitzero"`
+
 	Bytes
 }
 

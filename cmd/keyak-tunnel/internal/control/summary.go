@@ -13,6 +13,7 @@ import (
 func (s *Status) Summary() string {
 	out := new(strings.Builder)
 	s.writeHeading(out)
+	writeCertificates(out, s.Certificates)
 	s.writePeers(out)
 	s.writeLinks(out)
 	s.writeForwards(out)
@@ -37,11 +38,28 @@ func (s *Status) writeHeading(out *strings.Builder) {
 	if s.ReloadError != "" {
 		line("THE LAST RELOAD FAILED: " + strings.ReplaceAll(s.ReloadError, "\n", "; "))
 	}
+	var previous string // each root has the same
+	for _, c := range s.Certificates {
+		if c.Problem != "" && c.Problem != previous {
+			line(fmt.Sprintf("THE NEW %s IS NOT IN USE: %s", c.Setting, strings.ReplaceAll(c.Problem, "\n", "; ")))
+		}
+		previous = c.Problem
+	}
+}
+
+func writeCertificates(out *strings.Builder, certs []Certificate) {
+	certs = slices.SortedStableFunc(slices.Values(certs), func(a, b Certificate) int { return a.Expires.Compare(b.Expires) })
+	writeTable(out, "certificate", certs, []column[Certificate]{
+		{heading: "SETTING", cell: func(c Certificate) string { return c.Setting }},
+		{heading: "CERTIFICATE", wide: true, cell: func(c Certificate) string { return c.Name }},
+		{heading: "EXPIRES", cell: func(c Certificate) string { return FormatExpiry(c.Expires) }},
+	})
 }
 
 // A tally sums up the connections of a peer, or those to one of its targets.
 type tally struct {
 	peer, target    string
+	section         string
 	up, away, conns int
 	Bytes
 }
@@ -79,7 +97,7 @@ func (ts *tallies) of(peer, target string) *tally {
 func (s *Status) writePeers(out *strings.Builder) {
 	var peers tallies
 	for _, p := range s.Peers {
-		peers.of(p.Name, "")
+		peers.of(p.Name, "").section = p.Section
 	}
 	for _, l := range s.Links {
 		if t := peers.of(l.Peer, ""); l.State == LinkAway {
@@ -96,8 +114,10 @@ func (s *Status) writePeers(out *strings.Builder) {
 	slices.SortStableFunc(peers.list, func(a, b *tally) int {
 		return cmp.Or(first(a.away > 0, b.away > 0), b.conns-a.conns, first(a.up > 0, b.up > 0))
 	})
+	isCertified := func(t *tally) bool { return t.section != "" } // such names differ at their ends
 	writeTable(out, "peer", peers.list, []column[*tally]{
-		{heading: "PEER", cell: func(t *tally) string { return t.peer }},
+		{heading: "PEER", wide: slices.ContainsFunc(peers.list, isCertified), cell: func(t *tally) string { return t.peer }},
+		{heading: "SECTION", cell: func(t *tally) string { return t.section }},
 		{heading: "LINKS", cell: (*tally).links},
 		{heading: "CONNECTIONS", cell: func(t *tally) string { return strconv.Itoa(t.conns) }, right: true},
 	})
@@ -120,6 +140,7 @@ func (s *Status) writeLinks(out *strings.Builder) {
 		}},
 		{heading: "ROUND TRIP", cell: func(l Link) string { return formatRoundTrip(l.RoundTrip) }, right: true},
 		{heading: "AGE", cell: func(l Link) string { return formatAge(l.Age) }, right: true},
+		{heading: "CERT EXPIRES", cell: func(l Link) string { return formatTimeLeft(l.CertExpires) }, right: true},
 	}, byteColumns(func(l Link) Bytes { return l.Bytes })...))
 }
 

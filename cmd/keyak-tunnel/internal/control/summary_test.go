@@ -16,7 +16,7 @@ import (
 func sample() *Status {
 	return &Status{
 		Role: "server", Version: "v1.0.0", Key: "SERVER_KEY", Uptime: 273600, Ready: true, Listen: []string{"0.0.0.0:7400"},
-		Peers: []Peer{{"backup", "BACKUP_KEY"}, {"laptop", "LAPTOP_KEY"}, {"phone", "PHONE_KEY"}},
+		Peers: []Peer{{Name: "backup", Key: "BACKUP_KEY"}, {Name: "laptop", Key: "LAPTOP_KEY"}, {Name: "phone", Key: "PHONE_KEY"}},
 		Links: []Link{
 			{Peer: "laptop", Address: "192.0.2.7:50112", Carrier: "tcp", Congestion: "bbr", State: LinkUp, Age: 7620, RoundTrip: 0.0183, Bytes: Bytes{1_320_000_000, 4_510_000}},
 			{Peer: "phone", Address: "198.51.100.4:41830", Carrier: "wss", State: LinkAway, Age: 1500, Away: 42, RoundTrip: 0.064, Bytes: Bytes{94_000, 21_000}},

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/rivo/uniseg"
 )
@@ -19,7 +20,7 @@ type column[T any] struct {
 	heading string
 	cell    func(T) string
 	right   bool // as numbers are aligned
-	wide    bool // for a last column that may hold a sentence
+	wide    bool // for a column that may hold a sentence or a URI
 }
 
 // writeTable writes the first rows, and counts the rest as so many of noun. It
@@ -110,6 +111,22 @@ func formatAge(age Seconds) string {
 		return fmt.Sprintf("%dh%02dm", s/hour, s%hour/minute)
 	default:
 		return fmt.Sprintf("%dd%02dh", s/day, s%day/hour)
+	}
+}
+
+// FormatExpiry gives a certificate's end, and the time until then.
+func FormatExpiry(end time.Time) string {
+	return end.UTC().Format(time.RFC3339) + ", " + formatTimeLeft(end)
+}
+
+func formatTimeLeft(end time.Time) string {
+	switch past := Since(end); {
+	case end.IsZero():
+		return ""
+	case past > 0:
+		return formatAge(past) + " ago"
+	default:
+		return "in " + formatAge(-past)
 	}
 }
 

@@ -41,6 +41,9 @@ type Link struct {
 	Session *mux.Session
 	UDP     *flow.Link
 
+	// PeerName is the name for which the other end's certificate was accepted, or empty if its key was.
+	PeerName string
+
 	// Lost ends when the link is away during a Drain. It may yet come back, but nothing
 	// should wait for that which can go elsewhere.
 	Lost context.Context
@@ -54,6 +57,7 @@ type Link struct {
 	meter       meter
 
 	mu        sync.Mutex // guards the rest
+	expired   error
 	watcher   func(resume.Event)
 	awaySince time.Time     // zero unless the link is away
 	awayTotal time.Duration // of the absences that are over
@@ -73,6 +77,9 @@ func Start(start func(net.Conn, *mux.Config) (*mux.Session, error), conn Conn, c
 	l.meter.looked = l.began
 	l.resumable, _ = conn.(*resume.Conn)
 	l.Lost, l.setLost = context.WithCancel(context.Background())
+	if l.PeerName = conn.ConnectionState().PeerName; l.PeerName != "" && !l.Resumable() {
+		go l.cutAtExpiry()
+	}
 	return l, nil
 }
 
@@ -143,6 +150,8 @@ func (l *Link) Failure(ctx context.Context) error {
 	switch err := l.Session.Err(); {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
+	case l.Expired() != nil:
+		return l.Expired()
 	case errors.Is(err, mux.ErrLinkLost) && !l.Draining():
 		return err
 	}

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -26,7 +27,8 @@ type Connection struct {
 	reporter *Reporter
 	began    time.Time
 	Peer     string
-	Key      channel.PublicKey // the peer's at a server, where a reload can move names; else zero
+	Key      channel.PublicKey // the peer's at a server, where a reload can move the names of keys; else zero
+	Section  string            // at a server, the [[peer]] that has let it in
 	mode     endpoint.Mode
 
 	From    netip.AddrPort // the visitor or, for a Connect on the server, its link
@@ -48,6 +50,9 @@ func (r *Reporter) NewConnection(peer string, mode endpoint.Mode, from netip.Add
 	return &Connection{reporter: r, began: time.Now(), Peer: peer, mode: mode, From: from}
 }
 
+// label is what the metrics call the peer. Clients' own names have no bound.
+func (c *Connection) label() string { return cmp.Or(c.Section, c.Peer) }
+
 // Relay carries the connection to its end, and reports that.
 func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream) {
 	var result relay.Result
@@ -57,7 +62,7 @@ func (c *Connection) Relay(ctx context.Context, app net.Conn, stream *mux.Stream
 
 // Hold counts the connection as open while run runs, and tracks it with counter.
 func (c *Connection) Hold(counter Counter, run func()) {
-	open := c.reporter.Metrics.Connections.WithLabelValues(c.Peer, c.mode.String())
+	open := c.reporter.Metrics.Connections.WithLabelValues(c.label(), c.mode.String())
 	open.Inc()
 	defer open.Dec()
 	c.track(counter)
@@ -99,7 +104,7 @@ func (c *Connection) finish(r relay.Result) []zap.Field {
 			r.End, r.Err = relay.Cut, cause
 		}
 	}
-	m.ConnectionsTotal.WithLabelValues(c.Peer, c.mode.String(), string(r.End)).Inc()
+	m.ConnectionsTotal.WithLabelValues(c.label(), c.mode.String(), string(r.End)).Inc()
 	c.reporter.open.remove(c)
 	c.meter(control.Bytes{Sent: r.Sent, Received: r.Received})
 	peer := zap.String("peer", c.Peer)

@@ -79,7 +79,7 @@ func (c *Connection) progress() control.Bytes {
 func (c *Connection) meter(total control.Bytes) {
 	add := func(direction string, total int64, metered *int64) {
 		more := max(0, total-*metered) // a failed write may have taken less than was read for it
-		c.reporter.Metrics.Bytes.WithLabelValues(c.Peer, direction).Add(float64(more))
+		c.reporter.Metrics.Bytes.WithLabelValues(c.label(), direction).Add(float64(more))
 		*metered += more
 	}
 	add("sent", total.Sent, &c.metered.Sent)

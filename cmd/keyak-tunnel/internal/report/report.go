@@ -16,6 +16,7 @@ type Reporter struct {
 
 	began     time.Time
 	open      openList
+	expiries  expiryCollector
 	unapplied []string // see TakeUnapplied; reloads do not overlap
 
 	rekeyFailures, flowFailures, refusedVisitors *Throttle
@@ -28,5 +29,6 @@ func New(log *zap.Logger, version string) *Reporter {
 		rekeyFailures: NewThrottle(), flowFailures: NewThrottle(), refusedVisitors: NewThrottle(),
 	}
 	r.Metrics = newMetrics(version, r.open.meter)
+	r.Metrics.registry.MustRegister(&r.expiries)
 	return r
 }

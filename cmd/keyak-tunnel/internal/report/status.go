@@ -2,6 +2,7 @@ package report
 
 import (
 	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
@@ -21,6 +22,18 @@ func (r *Reporter) Status(role string, key channel.PublicKey, notReady error, na
 	return s
 }
 
+// CertificateStatus describes an end's own certificates and roots.
+func CertificateStatus(expiries []config.Expiry) (certs []control.Certificate) {
+	for _, e := range expiries {
+		c := control.Certificate{Setting: e.Setting, Name: e.Name, Expires: e.End.UTC()}
+		if e.Problem != nil {
+			c.Problem = e.Problem.Error()
+		}
+		certs = append(certs, c)
+	}
+	return certs
+}
+
 // LinkStatus describes l. version is the other end's. leaving says that this end
 // gives l nothing new.
 func LinkStatus(l *link.Link, peer, version string, leaving bool) control.Link {
@@ -29,6 +42,7 @@ func LinkStatus(l *link.Link, peer, version string, leaving bool) control.Link {
 		Protocol: l.Conn.ConnectionState().NegotiatedProtocol, Version: version, State: control.LinkUp,
 		Age: control.InSeconds(l.Age()), RoundTrip: control.InSeconds(l.Session.RoundTrip()), Bytes: readCounter(l.Session),
 	}
+	s.CertName, s.CertExpires = l.PeerName, l.PeerEnd().UTC()
 	if since := l.AwaySince(); !since.IsZero() {
 		s.State, s.Away = control.LinkAway, control.Since(since)
 	} else if leaving || l.Draining() {

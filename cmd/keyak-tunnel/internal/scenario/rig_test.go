@@ -135,6 +135,9 @@ func (r *rig) key(name string) string {
 	return testnet.Must(channel.LoadPrivateKey(path)).Public().String()
 }
 
+// unset, after a key's equals sign, leaves out that key and its default.
+const unset = " unset"
+
 func (r *rig) source(lines []string, defaults ...string) config.Source {
 	for _, line := range defaults {
 		key, _, _ := strings.Cut(line, "=")
@@ -142,6 +145,7 @@ func (r *rig) source(lines []string, defaults ...string) config.Source {
 			lines = append([]string{line}, lines...)
 		}
 	}
+	lines = slices.DeleteFunc(slices.Clone(lines), func(l string) bool { return strings.HasSuffix(l, unset) })
 	path := filepath.Join(r.dir, "config.toml")
 	r.check(os.WriteFile(path, []byte(strings.Join(lines, "\n")), 0o600))
 	return config.Source{File: path}

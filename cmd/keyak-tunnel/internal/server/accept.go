@@ -112,13 +112,13 @@ func (a *acceptor) channelListener(ln net.Listener, addr endpoint.LinkAddr) net.
 
 func (a *acceptor) channelConfig() *channel.Config {
 	cfg := a.config()
-	return &channel.Config{
-		Key: cfg.Key, OldKeys: cfg.OldKeys, PSK: cfg.PSK, NextProtos: link.Protocols(&cfg.Common),
-		VerifyPeer: func(key channel.PublicKey) error {
-			if a.config().Peers[key] == nil {
-				return errUnknownKey
-			}
-			return nil
-		},
+	secure := cfg.Secure()
+	secure.NextProtos = link.Protocols(&cfg.Common)
+	secure.VerifyPeer = func(key channel.PublicKey) error {
+		if a.config().Peers[key] == nil {
+			return errUnknownKey
+		}
+		return nil
 	}
+	return secure
 }

@@ -38,7 +38,7 @@ func (c *connector) connect(l *serverLink, stream *mux.Stream, m wire.Message) {
 		return
 	}
 	defer g.release()
-	record.Peer = g.peer.Name
+	g.name(record)
 	app, err := c.connectTarget(l, g, record, stream)
 	if err != nil {
 		record.Fail(g.ctx, err)

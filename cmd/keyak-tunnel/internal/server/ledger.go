@@ -1,14 +1,15 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 )
 
@@ -59,7 +60,7 @@ type ledger struct {
 }
 
 type holding struct {
-	key      channel.PublicKey
+	id       config.ClientID
 	resource resource
 }
 
@@ -81,13 +82,13 @@ func newLedger(cfg *config.Server) *ledger {
 
 func (l *ledger) config() *config.Server { return l.current.Load() }
 
-// grant gives the peer with key one more of r, within its limit.
-func (l *ledger) grant(ctx context.Context, key channel.PublicKey, r resource) (*grant, error) {
+// grant gives id one more of r, within its limit.
+func (l *ledger) grant(ctx context.Context, id config.ClientID, r resource) (*grant, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	g := &grant{holding: holding{key, r}, ledger: l, peer: l.config().Peers[key]}
+	g := &grant{holding: holding{id, r}, ledger: l, peer: l.config().PeerFor(id)}
 	if g.peer == nil {
-		return nil, wire.Refuse(wire.Denied, "the server no longer accepts this key")
+		return nil, wire.Refuse(wire.Denied, "the server no longer accepts this key or name")
 	}
 	if name, limit := r.limit(g.peer); l.held[g.holding] >= limit {
 		return nil, wire.Refuse(wire.OverLimit, "the peer is at the server's limit, %s = %d", name, limit)
@@ -98,13 +99,21 @@ func (l *ledger) grant(ctx context.Context, key channel.PublicKey, r resource) (
 	return g, nil
 }
 
+// peerName is what the log calls g's holder.
+func (g *grant) peerName() string { return cmp.Or(g.id.CertName, g.peer.Name) }
+
+// name gives record the names that g's holder and its section had when g was made.
+func (g *grant) name(record *report.Connection) {
+	record.Peer, record.Section = g.peerName(), g.peer.Name
+}
+
 // require makes g depend on allowed, now and after each reload. It returns the
 // peer's present settings, or nil if they do not allow it.
 func (g *grant) require(allowed func(*config.Peer) bool) *config.Peer {
 	g.ledger.mu.Lock()
 	defer g.ledger.mu.Unlock()
 	g.allowed = allowed
-	if peer := g.ledger.config().Peers[g.key]; peer != nil && allowed(peer) {
+	if peer := g.ledger.config().PeerFor(g.id); peer != nil && allowed(peer) {
 		return peer
 	}
 	return nil
@@ -146,9 +155,10 @@ func (l *ledger) countOff(g *grant) {
 func (l *ledger) replace(cfg *config.Server) (old *config.Server) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	cfg.Succeed(&l.config().Common)
 	old = l.current.Swap(cfg)
 	l.revoke(func(g *grant) error {
-		switch peer := cfg.Peers[g.key]; {
+		switch peer := cfg.PeerFor(g.id); {
 		case peer == nil:
 			return errPeerRemoved
 		case g.allowed != nil && !g.allowed(peer):
@@ -159,12 +169,12 @@ func (l *ledger) replace(cfg *config.Server) (old *config.Server) {
 	return old
 }
 
-// revokeAll revokes all that the peer with key holds.
-func (l *ledger) revokeAll(key channel.PublicKey, cause error) {
+// revokeAll revokes all that id holds.
+func (l *ledger) revokeAll(id config.ClientID, cause error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.revoke(func(g *grant) error {
-		if g.key == key {
+		if g.id == id {
 			return cause
 		}
 		return nil

@@ -9,8 +9,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/request"
@@ -21,10 +22,12 @@ import (
 // A serverLink is the server's end of a link.
 type serverLink struct {
 	link    *link.Link
-	key     channel.PublicKey
+	id      config.ClientID
+	flows   *flow.Table             // of all links with that id
 	name    string                  // the peer's, when the link came up
+	section string                  // the name of its [[peer]], likewise
 	cut     context.CancelCauseFunc // ends the link
-	place   *grant                  // among its key's links
+	place   *grant                  // among its peer's links
 	leave   context.CancelFunc      // has it drain
 	over    chan struct{}           // closed when its connections have ended too
 	streams sync.WaitGroup
@@ -45,7 +48,7 @@ func (l *serverLink) usable() bool {
 // newConnection starts the record of a connection or flow of l's peer.
 func (l *serverLink) newConnection(reporter *report.Reporter, mode endpoint.Mode, from netip.AddrPort) *report.Connection {
 	record := reporter.NewConnection(l.name, mode, from)
-	record.Key = l.key
+	record.Key, record.Section = l.id.Key, l.section
 	return record
 }
 
@@ -59,16 +62,23 @@ func (s *Server) serveLink(conn link.Conn) {
 	defer started.Wait()
 	defer started.Reset()
 	defer started.Session.Close()
-	l := &serverLink{link: started, key: conn.ConnectionState().Peer, over: make(chan struct{})}
+	l := &serverLink{link: started, id: config.Identify(conn.ConnectionState()), over: make(chan struct{})}
 	defer close(l.over)
+	l.flows = s.places.enter(l.id)
+	defer s.places.leave(l.id)
 	g, first := s.placeLink(l)
 	if g == nil {
 		return
 	}
 	welcome, leave := context.WithCancel(s.life.Serving)
 	defer leave()
-	l.name, l.cut, l.place, l.leave = g.peer.Name, g.revoke, g, leave
-	record := s.reporter.LinkUp(l.name, l.link)
+	l.name, l.section = g.peerName(), g.peer.Name
+	l.cut, l.place, l.leave = g.revoke, g, leave
+	// A reload may give its key, or another of its certificate's names, a section that goes first.
+	if g.require(func(p *config.Peer) bool { return p == s.ledger.config().PeerOf(conn.ConnectionState()) }) == nil {
+		g.revoke(errRuleWithdrawn)
+	}
+	record := s.reporter.ClientLinkUp(l.name, l.section, l.link)
 	s.links.add(l)
 	defer s.links.remove(l)
 	l.link.Watch(record.Event)
@@ -98,14 +108,14 @@ type firstRequest struct {
 // helloWait is how long a link beyond the limit gets to say that it is spare.
 const helloWait = 2 * time.Second
 
-// placeLink returns l's place among its key's links. If there is none to be had, it gives the
+// placeLink returns l's place among its peer's links. If there is none to be had, it gives the
 // link's first request the reason, and returns nil.
 func (s *Server) placeLink(l *serverLink) (place *grant, first firstRequest) {
-	place, why := s.ledger.grant(s.life.Linked, l.key, links)
+	place, why := s.ledger.grant(s.life.Linked, l.id, links)
 	if why == nil {
 		return place, first
 	}
-	surplus, err := s.ledger.grant(s.life.Serving, l.key, surplusLinks)
+	surplus, err := s.ledger.grant(s.life.Serving, l.id, surplusLinks)
 	if err == nil {
 		defer surplus.release()
 		defer context.AfterFunc(surplus.ctx, l.link.Reset)()
@@ -115,7 +125,7 @@ func (s *Server) placeLink(l *serverLink) (place *grant, first firstRequest) {
 		if place, why = s.places.grant(s.life.Linked, l, links); why == nil {
 			return place, first
 		}
-		s.refusals.linkRefused(l.link.Conn.RemoteAddr(), l.key, why)
+		s.refusals.linkRefused(l.link.Conn.RemoteAddr(), l.id, why)
 	}
 	if surplus == nil {
 		l.link.Reset()
@@ -148,7 +158,7 @@ func readFirst(l *link.Link, limit time.Duration) firstRequest {
 
 // admit counts a stream before it gets a goroutine.
 func (s *Server) admit(l *serverLink, stream *mux.Stream) {
-	g, err := s.ledger.grant(context.Background(), l.key, requests)
+	g, err := s.ledger.grant(context.Background(), l.id, requests)
 	if err != nil {
 		_ = stream.Reset()
 		return

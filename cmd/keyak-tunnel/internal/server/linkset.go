@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyaknet/keyaknet/channel"
+	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/link"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/wire"
 	"github.com/keyaknet/keyaknet/resume"
@@ -14,9 +14,9 @@ import (
 
 // A linkSet holds a server's links, and knows which of them are one client's.
 type linkSet struct {
-	mu     sync.Mutex // guards the rest; it is taken before a link's own locks
-	byConn map[link.Conn]*serverLink
-	byKey  map[channel.PublicKey][]*serverLink
+	mu       sync.Mutex // guards the rest; it is taken before a link's own locks
+	byConn   map[link.Conn]*serverLink
+	byClient map[config.ClientID][]*serverLink
 }
 
 // A group is the links of one client.
@@ -26,13 +26,13 @@ type group struct {
 }
 
 func newLinkSet() *linkSet {
-	return &linkSet{byConn: make(map[link.Conn]*serverLink), byKey: make(map[channel.PublicKey][]*serverLink)}
+	return &linkSet{byConn: make(map[link.Conn]*serverLink), byClient: make(map[config.ClientID][]*serverLink)}
 }
 
 func (s *linkSet) add(l *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.byConn[l.link.Conn], s.byKey[l.key] = l, append(s.byKey[l.key], l)
+	s.byConn[l.link.Conn], s.byClient[l.id] = l, append(s.byClient[l.id], l)
 	l.group = &group{links: []*serverLink{l}}
 }
 
@@ -47,8 +47,8 @@ func (s *linkSet) remove(l *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.byConn, l.link.Conn)
-	if s.byKey[l.key] = without(s.byKey[l.key], l); len(s.byKey[l.key]) == 0 {
-		delete(s.byKey, l.key)
+	if s.byClient[l.id] = without(s.byClient[l.id], l); len(s.byClient[l.id]) == 0 {
+		delete(s.byClient, l.id)
 	}
 }
 
@@ -74,7 +74,7 @@ func (s *linkSet) notify(conn *resume.Conn, e resume.Event) {
 	}
 }
 
-// setGroup puts l with the links of its key that have given the same name, and reports
+// setGroup puts l with the links of its peer that have given the same name, and reports
 // whether there are any. Only a link's first name counts.
 func (s *linkSet) setGroup(l *serverLink, name wire.Group, spare bool) (joined bool) {
 	s.mu.Lock()
@@ -83,7 +83,7 @@ func (s *linkSet) setGroup(l *serverLink, name wire.Group, spare bool) (joined b
 		return false
 	}
 	l.spare = spare
-	for _, other := range s.byKey[l.key] {
+	for _, other := range s.byClient[l.id] {
 		if g := other.group; g.name == name {
 			l.group, g.links = g, append(g.links, l)
 			return true
@@ -133,7 +133,7 @@ func (g *group) presentLink() *serverLink {
 }
 
 // givesWay reports whether holder's client must give its reverse forwards to l's,
-// which has the same key: it is away, and l's is another that is not.
+// which has the same key or name: it is away, and l's is another that is not.
 func (s *linkSet) givesWay(holder, l *serverLink) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -141,12 +141,12 @@ func (s *linkSet) givesWay(holder, l *serverLink) bool {
 }
 
 // longestAway returns the link that should give l a unit of r, if there is one: of
-// another client with its key, and away.
+// another client with its key or name, and away.
 func (s *linkSet) longestAway(l *serverLink, r resource) (victim *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var earliest time.Time
-	for _, other := range s.byKey[l.key] {
+	for _, other := range s.byClient[l.id] {
 		since := other.link.AwaySince()
 		holds := r == links && !other.closing || r == connections && (other.closing || other.link.NumConnections() > 0)
 		if holds && other.group != l.group && !since.IsZero() && (victim == nil || since.Before(earliest)) {

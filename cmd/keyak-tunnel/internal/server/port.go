@@ -19,7 +19,7 @@ import (
 )
 
 var (
-	errDisplaced = wire.Refuse(wire.InUse, "another client with the same key has taken the address over")
+	errDisplaced = wire.Refuse(wire.InUse, "another client with the same key or name has taken the address over")
 	errGoingAway = wire.Refuse(wire.GoingAway, "the server is shutting down")
 )
 
@@ -51,7 +51,7 @@ type binding struct {
 	addr  endpoint.Addr
 }
 
-// A heldError is the refusal of an address that the same key already listens on.
+// A heldError is the refusal of an address that the same peer already listens on.
 type heldError struct {
 	*wire.Refusal
 	holder *port
@@ -76,30 +76,30 @@ func inUse(addr endpoint.Addr) *wire.Refusal {
 }
 
 // allowedBindings returns the addresses that asked stands for and the rules allow.
-func (t *portTable) allowedBindings(key channel.PublicKey, asked endpoint.Addr) []endpoint.Addr {
+func (t *portTable) allowedBindings(id config.ClientID, asked endpoint.Addr) []endpoint.Addr {
 	addrs := []endpoint.Addr{asked.Primary()}
 	if second, ok := asked.Secondary(); ok {
 		addrs = append(addrs, second)
 	}
-	peer := t.ledger.config().Peers[key]
+	peer := t.ledger.config().PeerFor(id)
 	return slices.DeleteFunc(addrs, func(a endpoint.Addr) bool { return peer == nil || !mayListen(a)(peer) })
 }
 
 // firstDenied returns the address of p whose rule a reload has withdrawn.
 func (t *portTable) firstDenied(p *port) endpoint.Addr {
 	for _, b := range p.bindings {
-		if len(t.allowedBindings(p.owner.key, b.asked)) == 0 {
+		if len(t.allowedBindings(p.owner.id, b.asked)) == 0 {
 			return b.asked
 		}
 	}
 	return p.bindings[0].asked
 }
 
-// open listens on asked. With takeOver it first closes what this key holds
+// open listens on asked. With takeOver it first closes what this peer holds
 // there: the holder may have vanished without a word, and its link would take
 // link_timeout to show that. Without it, only a holder that is away gives way.
 func (t *portTable) open(l *serverLink, asked endpoint.Addr, takeOver bool) (*port, error) {
-	addrs := t.allowedBindings(l.key, asked)
+	addrs := t.allowedBindings(l.id, asked)
 	if len(addrs) == 0 {
 		return nil, denyListen(asked.Primary())
 	}
@@ -107,7 +107,7 @@ func (t *portTable) open(l *serverLink, asked endpoint.Addr, takeOver bool) (*po
 	defer t.mu.Unlock()
 	switch holder := t.byAddr[addrs[0]]; {
 	case holder == nil:
-	case holder.grant.key != l.key:
+	case holder.grant.id != l.id:
 		return nil, inUse(addrs[0]) // probing a Unix socket would send its holder a visitor
 	case !takeOver && !t.links.givesWay(holder.owner, l):
 		return nil, &heldError{inUse(addrs[0]), holder}
@@ -137,23 +137,23 @@ func (t *portTable) open(l *serverLink, asked endpoint.Addr, takeOver bool) (*po
 	return p, nil
 }
 
-// displace closes p for another client of its key. t.mu is held.
+// displace closes p for another client of its peer. t.mu is held.
 func (t *portTable) displace(p *port) {
 	p.grant.revoke(errDisplaced)
 	t.closeLocked(p)
 }
 
-// grantListener gives l's key one more listener. At the limit, those of its clients
+// grantListener gives l's peer one more listener. At the limit, those of its clients
 // that are away give way. t.mu is held.
 func (t *portTable) grantListener(l *serverLink) (*grant, error) {
-	g, err := t.ledger.grant(t.serving, l.key, listeners)
+	g, err := t.ledger.grant(t.serving, l.id, listeners)
 	for _, p := range t.byAddr {
 		if err == nil {
 			break
 		}
-		if p.grant.key == l.key && t.links.givesWay(p.owner, l) {
+		if p.grant.id == l.id && t.links.givesWay(p.owner, l) {
 			t.displace(p)
-			g, err = t.ledger.grant(t.serving, l.key, listeners)
+			g, err = t.ledger.grant(t.serving, l.id, listeners)
 		}
 	}
 	return g, err
@@ -212,7 +212,7 @@ func (t *portTable) status(names map[channel.PublicKey]string) (forwards []contr
 	defer t.mu.Unlock()
 	for addr, p := range t.byAddr {
 		f := report.ForwardStatus(endpoint.Reverse, addr, endpoint.Addr{})
-		f.Peer = cmp.Or(names[p.owner.key], p.owner.name)
+		f.Peer = cmp.Or(names[p.owner.id.Key], p.owner.name)
 		forwards = append(forwards, f)
 	}
 	return forwards

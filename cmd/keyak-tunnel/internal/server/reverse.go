@@ -54,7 +54,7 @@ func (r *reverser) serveListen(l *serverLink, stream *mux.Stream, m wire.Message
 	bound := p.bindings[0].addr
 	log := r.reporter.Log.With(zap.String("peer", l.name), zap.Stringer("listen", bound))
 	log.Info("reverse forward open")
-	open := r.reporter.Metrics.Listeners.WithLabelValues(l.name)
+	open := r.reporter.Metrics.Listeners.WithLabelValues(l.section)
 	open.Inc()
 
 	_ = wire.Write(stream, wire.Message{Type: wire.Reply, Address: bound.Bare()}) // the read fails too

@@ -8,11 +8,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/admin"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
-	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/lifecycle"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/listen"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/report"
@@ -42,7 +40,7 @@ func Start(cfg *config.Server, network socket.Network, reporter *report.Reporter
 	life, opener := lifecycle.New(), listen.NewOpener(network, reporter.Log)
 	ledger, links := newLedger(cfg), newLinkSet()
 	refusals := newRefusalLog(reporter, ledger.config)
-	places := &places{ledger: ledger, links: links, flows: make(map[channel.PublicKey]*flow.Table)}
+	places := &places{ledger: ledger, links: links, flows: make(map[config.ClientID]*clientFlows)}
 	ports := &portTable{ledger: ledger, links: links, opener: opener, serving: life.Serving, byAddr: make(map[endpoint.Addr]*port)}
 	visitors := &visitors{ledger: ledger, places: places, links: links, opener: opener, life: life, reporter: reporter}
 	s := &Server{
@@ -52,6 +50,7 @@ func Start(cfg *config.Server, network socket.Network, reporter *report.Reporter
 		connector: &connector{ledger: ledger, places: places, network: network, life: life, reporter: reporter, controlPath: cfg.Control.Path},
 		reverser:  &reverser{ports: ports, visitors: visitors, reporter: reporter},
 	}
+	reporter.WatchExpiries(func() []config.Expiry { return ledger.config().Expiries() })
 	err := s.acceptor.listen(cfg)
 	if err == nil {
 		err = s.admin.Open(cfg.Admin, opener, reporter, s.Ready)
@@ -61,7 +60,7 @@ func Start(cfg *config.Server, network socket.Network, reporter *report.Reporter
 		return nil, err
 	}
 	for _, addr := range s.Addrs() {
-		reporter.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", len(cfg.Peers)))
+		reporter.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", cfg.NumPeers()))
 	}
 	s.acceptor.start(s.serveLink, links.notify)
 	return s, nil

@@ -24,7 +24,7 @@ func (l *serverLink) isSpare() bool {
 func (s *linkSet) takeSpare(l *serverLink) (spare *serverLink) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, other := range s.byKey[l.key] {
+	for _, other := range s.byClient[l.id] {
 		if other.isSpare() && (spare == nil || other.link.NumConnections() < spare.link.NumConnections()) {
 			spare = other
 		}
@@ -65,4 +65,4 @@ func (p *places) dismissSpare(l *serverLink) bool {
 	return true
 }
 
-var errDismissed = errors.New("it was spare, and another client with the same key needed its place")
+var errDismissed = errors.New("it was spare, and another client with the same key or name needed its place")

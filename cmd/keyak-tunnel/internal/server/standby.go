@@ -14,7 +14,7 @@ import (
 // twice that.
 const standByLimit = time.Minute
 
-// await opens a port. If the same key holds addr and m asks to stand by, it
+// await opens a port. If the same peer holds addr and m asks to stand by, it
 // waits up to standByLimit for the holder to go, or to go away.
 func (t *portTable) await(l *serverLink, stream *mux.Stream, addr endpoint.Addr, m wire.Message) (*port, error) {
 	p, err := t.open(l, addr, m.TakeOver)
@@ -22,7 +22,7 @@ func (t *portTable) await(l *serverLink, stream *mux.Stream, addr endpoint.Addr,
 	if !isHeld || !m.StandBy {
 		return p, err
 	}
-	g, overLimit := t.ledger.grant(t.serving, l.key, standbys)
+	g, overLimit := t.ledger.grant(t.serving, l.id, standbys)
 	if overLimit != nil {
 		return nil, err
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/netip"
 
-	"github.com/keyaknet/keyaknet/channel"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/config"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/flow"
@@ -40,8 +39,8 @@ func (c *connector) connectUDP(l *serverLink, stream *mux.Stream, m wire.Message
 		request.Refuse(stream, err)
 		return
 	}
-	record.Peer = g.peer.Name
-	f := record.NewFlow(g.ctx, c.places.flowsOf(l.key), g.release)
+	g.name(record)
+	f := record.NewFlow(g.ctx, l.flows, g.release)
 	conn, err := c.dialUDP(f.Context(), g, record, stream)
 	if err != nil {
 		f.Fail(err)
@@ -55,7 +54,7 @@ func (c *connector) connectUDP(l *serverLink, stream *mux.Stream, m wire.Message
 func (c *connector) dialUDP(ctx context.Context, g *grant, record *report.Connection, stream *mux.Stream) (conn *request.UDPTarget, err error) {
 	target := record.Target
 	err = request.Dial(ctx, stream, c.ledger.config().ConnectTimeout, func(ctx context.Context) (err error) {
-		conn, err = request.DialUDP(ctx, c.network, target, c.finder(g.key, target))
+		conn, err = request.DialUDP(ctx, c.network, target, c.finder(g.id, target))
 		return err
 	})
 	if err != nil {
@@ -70,10 +69,10 @@ func (c *connector) dialUDP(ctx context.Context, g *grant, record *report.Connec
 	return conn, nil
 }
 
-// finder looks target up under the rules that the peer with key has at the time.
-func (c *connector) finder(key channel.PublicKey, target endpoint.Addr) request.Finder {
+// finder looks target up under the rules that id has at the time.
+func (c *connector) finder(id config.ClientID, target endpoint.Addr) request.Finder {
 	return func(ctx context.Context) ([]netip.Addr, error) {
-		peer := c.ledger.config().Peers[key]
+		peer := c.ledger.config().PeerFor(id)
 		if peer == nil {
 			return nil, errPeerRemoved
 		}
@@ -99,7 +98,7 @@ func (v *visitors) serveDatagrams(l *serverLink, conn socket.PacketConn, b bindi
 			record.FailFlow(err)
 			return nil
 		}
-		f := record.NewFlow(g.ctx, v.places.flowsOf(l.key), g.release)
+		f := record.NewFlow(g.ctx, l.flows, g.release)
 		m := wire.Message{Type: wire.IncomingUDP, Listener: listener, Source: key.Source, Destination: netip.AddrPortFrom(key.Local, b.addr.Port)}
 		v.links.goOnLeastBusy(l, func(chosen *serverLink) {
 			f.Carry(v.life.Serving, func() error { return f.Request(chosen.link.UDP, m, key.Reply(conn, nil)) })

@@ -51,7 +51,7 @@ func (v *visitors) accept(p *port, b binding, listener uint32) {
 func (v *visitors) admit(l *serverLink, b binding, from netip.AddrPort) *report.Connection {
 	record := l.newConnection(v.reporter, endpoint.Reverse, from)
 	record.Listen = b.addr
-	if peer := v.ledger.config().Peers[l.key]; peer != nil && !peer.AllowFrom.Admits(from.Addr()) {
+	if peer := v.ledger.config().PeerFor(l.id); peer != nil && !peer.AllowFrom.Admits(from.Addr()) {
 		record.RefuseVisitor()
 		return nil
 	}
@@ -65,7 +65,7 @@ func (v *visitors) grant(l *serverLink, b binding, record *report.Connection) (*
 	if err != nil {
 		return nil, err
 	}
-	record.Peer = g.peer.Name
+	g.name(record)
 	from, portAllowed := record.From.Addr(), mayListen(b.asked)
 	if g.require(func(p *config.Peer) bool { return portAllowed(p) && p.AllowFrom.Admits(from) }) == nil {
 		g.revoke(errRuleWithdrawn)
