@@ -43,7 +43,7 @@ type Authority pki.Authority
 // stays in force past its next update.
 //
 // The result follows the files. Within five seconds of a change, it cuts the connections whose
-// certificates are revoked, or whose root is gone. While a file is missing or damaged, its last
+// certificates are revoked, or have no root left. While a file is missing or damaged, its last
 // good content stays in use.
 func LoadAuthority(files ...string) (*Authority, error) {
 	a, err := pki.LoadAuthority(files...)

@@ -1,7 +1,7 @@
 package pki
 
 import (
-	"bytes"
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -25,16 +25,6 @@ type Authority struct {
 	swept    uint64      // the version of the trust that they were last held to
 }
 
-// A trust is one state of an Authority.
-type trust struct {
-	version uint64
-	bundles []*bundle
-	pool    *x509.CertPool
-	roots   map[string]*x509.Certificate // by their DER; nil if pool is not ours
-	crls    []*crl
-	cache   cache
-}
-
 // LoadAuthority is identity.LoadAuthority.
 func LoadAuthority(paths ...string) (*Authority, error) {
 	files := make([]File, len(paths))
@@ -55,7 +45,7 @@ func FollowAuthority(files ...File) (*Authority, error) {
 			if len(b.certs)+len(b.crls) == 0 {
 				return nil, fmt.Errorf("%s: %w", file.Path, b.lacks("certificate or CRL"))
 			}
-			return &bundle{certs: b.certs, crls: b.crls}, nil
+			return &bundle{path: file.Path, certs: b.certs, crls: b.crls}, nil
 		}, file)
 		if err != nil {
 			return nil, err
@@ -66,28 +56,10 @@ func FollowAuthority(files ...File) (*Authority, error) {
 	if len(t.roots) == 0 {
 		return nil, fmt.Errorf("an authority needs a root certificate, and its files (%s) hold none", quoteList(paths))
 	}
-	for i, b := range t.bundles {
-		for _, list := range b.crls {
-			if err := t.checkSigner(list); err != nil {
-				return nil, fmt.Errorf("%s: %w", paths[i], err)
-			}
-		}
+	if t.problem != nil {
+		return nil, t.problem
 	}
 	return a, nil
-}
-
-// checkSigner finds a CRL that seems to be a root's, and would revoke nothing.
-func (t *trust) checkSigner(list *crl) (err error) {
-	for _, root := range t.roots {
-		switch {
-		case !list.names(root):
-		case list.isFrom(root):
-			return nil
-		default:
-			err = fmt.Errorf("the CRL of %s is not signed by that root; fetch it again, or remove it", describe(root))
-		}
-	}
-	return err
 }
 
 // NewAuthority is identity.NewAuthority.
@@ -102,12 +74,12 @@ func (a *Authority) followed() []*follower[bundle] {
 	return a.files
 }
 
-// Roots returns the roots in a's files. With a problem, some are from a file as it last was
-// when it was good.
+// Roots returns the roots in a's files. With a problem, some roots or CRLs are from a file as it
+// last was when it was good.
 func (a *Authority) Roots() (roots []*x509.Certificate, problem error) {
-	for _, f := range a.followed() {
-		b, err := f.current()
-		roots, problem = append(roots, b.certs...), errors.Join(problem, err)
+	t, problem := a.fromFiles()
+	for _, b := range t.bundles {
+		roots = append(roots, b.certs...)
 	}
 	return roots, problem
 }
@@ -150,52 +122,8 @@ func (a *Authority) fromFiles() (_ *trust, problem error) {
 		bundles[i], err = f.current()
 		problem = errors.Join(problem, err)
 	}
-	if a.trust != nil && slices.Equal(a.trust.bundles, bundles) {
-		return a.trust, problem
+	if a.trust == nil || !slices.Equal(a.trust.bundles, bundles) {
+		a.trust = newTrust(bundles, cmp.Or(a.trust, new(trust)))
 	}
-	t := &trust{version: 1, bundles: bundles, pool: x509.NewCertPool(), roots: make(map[string]*x509.Certificate)}
-	if a.trust != nil {
-		t.version += a.trust.version
-	}
-	for _, b := range bundles {
-		t.crls = append(t.crls, b.crls...)
-		for _, root := range b.certs {
-			t.pool.AddCert(root)
-			t.roots[string(root.Raw)] = root
-		}
-	}
-	a.trust = t
-	return t, problem
-}
-
-// judge returns an error if t has revoked a certificate of a verified path, or lacks its root.
-func (t *trust) judge(path []*x509.Certificate) *Error {
-	last := path[len(path)-1]
-	if t.roots != nil && t.roots[string(last.Raw)] == nil {
-		return refuse(UnknownAuthority, nil, "its root %s is no longer trusted", describe(last))
-	}
-	if len(t.crls) == 0 {
-		return nil
-	}
-	for i, cert := range path[:len(path)-1] {
-		if err := t.revocation(cert, path[i+1]); err != nil {
-			return err
-		}
-	}
-	// An intermediate that is trusted directly can still be revoked by its own root.
-	for _, root := range t.roots {
-		if bytes.Equal(root.RawSubject, last.RawIssuer) {
-			if err := t.revocation(last, root); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (t *trust) revocation(cert, issuer *x509.Certificate) *Error {
-	if slices.ContainsFunc(t.crls, func(list *crl) bool { return list.revokes(cert, issuer) }) {
-		return refuse(Revoked, nil, "the certificate of %s (serial %X) has been revoked by %s", describe(cert), cert.SerialNumber, describe(issuer))
-	}
-	return nil
+	return a.trust, errors.Join(problem, a.trust.problem)
 }

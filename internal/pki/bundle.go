@@ -19,6 +19,7 @@ var errEncrypted = errors.New(`the private key is encrypted; decrypt it with "op
 
 // A bundle is what one file holds.
 type bundle struct {
+	path   string // set only for an authority's
 	certs  []*x509.Certificate
 	crls   []*crl
 	keys   []crypto.PrivateKey
@@ -65,6 +66,9 @@ func parsePEM(text string) (b bundle, err error) {
 		if strings.Contains(before, "-----END ") {
 			return bundle{}, fmt.Errorf("after line %d: a block has no BEGIN line; copy all of it again", line)
 		}
+		if !found && endsInHalfBegin(before) {
+			return bundle{}, errors.New("the last line is half of a BEGIN line; the file may be cut short")
+		}
 		if !found {
 			return b, nil
 		}
@@ -82,6 +86,11 @@ func parsePEM(text string) (b bundle, err error) {
 		}
 		line, text = line+strings.Count(body, "\n"), rest
 	}
+}
+
+func endsInHalfBegin(text string) bool {
+	last := text[strings.LastIndexByte(text, '\n')+1:]
+	return last != "" && strings.HasPrefix("-----BEGIN ", last)
 }
 
 func (b *bundle) add(label, body string) error {

@@ -23,3 +23,9 @@ func CountBundle(file []byte) (int, error) {
 	}
 	return len(b.certs) + len(b.crls) + len(b.keys), err
 }
+
+// Judge returns a function that holds a peer to a's files as they are now, as a sweep does.
+func (a *Authority) Judge() func(*Peer) error {
+	t, _ := a.current()
+	return func(p *Peer) error { return p.revokedIn(t) }
+}

@@ -2,8 +2,10 @@ package pki
 
 import (
 	"crypto/x509"
+	"encoding/asn1"
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"strings"
 )
@@ -22,16 +24,38 @@ func Names(cert *x509.Certificate) (names []string) {
 			names = append(names, strings.ToLower(name))
 		}
 	}
-	for _, uri := range cert.URIs {
-		u := *uri
-		u.Host = strings.ToLower(u.Host)
-		name := u.String()
-		if u.Scheme != "" && len(name) <= maxURI && !strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' }) {
-			names = append(names, name)
+	for _, name := range uris(cert) {
+		u, err := url.Parse(name)
+		if err == nil && u.Scheme != "" && len(name) <= maxURI && !strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' }) {
+			names = append(names, Fold(name))
 		}
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
+}
+
+var oidAltNames = asn1.ObjectIdentifier{2, 5, 29, 17}
+
+// uris returns cert's URIs as its issuer wrote them. cert.URIs would not do, since package url
+// makes one of two that differ, as by a # at the end.
+func uris(cert *x509.Certificate) (list []string) {
+	const tagURI = 6
+	for _, extension := range cert.Extensions {
+		var names []asn1.RawValue
+		if !extension.Id.Equal(oidAltNames) {
+			continue
+		}
+		if _, err := asn1.Unmarshal(extension.Value, &names); err != nil {
+			return nil
+		}
+		for _, name := range names {
+			// Exactly these are held to name constraints by package x509.
+			if name.Class == asn1.ClassContextSpecific && name.Tag == tagURI && !name.IsCompound {
+				list = append(list, string(name.Bytes))
+			}
+		}
+	}
+	return list
 }
 
 // CheckPatterns reports why one of patterns would not match what its author meant.
@@ -69,17 +93,39 @@ func Match(pattern, name string) bool {
 	if name == "" || pattern == "*" || pattern == name {
 		return name != ""
 	}
-	scheme, host, path := split(pattern)
-	itsScheme, itsHost, itsPath := split(name)
-	return equalFold(scheme, itsScheme) && (scheme != "" || itsPath == "") &&
-		matchParts(host, itsHost, ".", func(want, label string) bool { return want == "*" && isLabel(label) || equalFold(want, label) }) &&
-		matchParts(path, itsPath, "/", func(want, segment string) bool { return want == "*" && isSegment(segment) || want == segment })
+	scheme, host, path := split(Fold(pattern))
+	itsScheme, itsHost, itsPath := split(Fold(name))
+	return scheme == itsScheme && (scheme != "" || itsPath == "") &&
+		matchParts(host, itsHost, ".", isLabel) && matchParts(path, itsPath, "/", isSegment)
 }
 
-// Fold returns the same text for ASCII names that match each other.
+// Fold puts a DNS name, or a URI's scheme and host, in lower case. The rest of a URI keeps its
+// case. So does all beyond ASCII: Unicode's rules would let the Kelvin sign pass for a k.
 func Fold(name string) string {
-	scheme, host, path := split(name)
-	return strings.ToLower(name[:len(scheme)+len(host)]) + path
+	if !strings.ContainsFunc(name, isUpper) {
+		return name
+	}
+	folded := []byte(name)
+	first, rest, _ := strings.Cut(name, ":") // all of a DNS name, or a scheme
+	lower(folded[:len(first)])
+	if authority, ok := strings.CutPrefix(rest, "//"); ok {
+		if end := strings.IndexAny(authority, "/?#"); end >= 0 {
+			authority = authority[:end]
+		}
+		start := len(first) + len("://")
+		lower(folded[start+strings.LastIndexByte(authority, '@')+1 : start+len(authority)])
+	}
+	return string(folded)
+}
+
+func isUpper(r rune) bool { return 'A' <= r && r <= 'Z' }
+
+func lower(text []byte) {
+	for i, c := range text {
+		if isUpper(rune(c)) {
+			text[i] += 'a' - 'A'
+		}
+	}
 }
 
 // Choose returns the index of the first pattern that allows any of names, and the first name
@@ -118,11 +164,12 @@ func split(name string) (scheme, host, path string) {
 	return scheme, name, ""
 }
 
-func matchParts(pattern, name, separator string, match func(want, part string) bool) bool {
+// matchParts compares part by part. A * stands for one that isPart allows.
+func matchParts(pattern, name, separator string, isPart func(string) bool) bool {
 	for {
 		want, patternRest, wantsMore := strings.Cut(pattern, separator)
 		part, nameRest, hasMore := strings.Cut(name, separator)
-		if wantsMore != hasMore || !match(want, part) {
+		if matches := want == part || want == "*" && isPart(part); !matches || wantsMore != hasMore {
 			return false
 		}
 		if !hasMore {
@@ -130,13 +177,6 @@ func matchParts(pattern, name, separator string, match func(want, part string) b
 		}
 		pattern, name = patternRest, nameRest
 	}
-}
-
-// equalFold folds the case of ASCII labels and schemes alone: Unicode's rules would let the
-// Kelvin sign pass for a k.
-func equalFold(a, b string) bool {
-	isASCII := func(s string) bool { return !strings.ContainsFunc(s, func(r rune) bool { return r > '~' }) }
-	return a == b || len(a) == len(b) && strings.EqualFold(a, b) && isASCII(a)
 }
 
 func isHost(name string) bool {

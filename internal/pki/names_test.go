@@ -2,10 +2,13 @@ package pki
 
 import (
 	"crypto/x509"
-	"net/url"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestMatch(t *testing.T) {
@@ -36,7 +39,9 @@ func TestMatch(t *testing.T) {
 		"spiffe://*.example.com/web": {[]string{"spiffe://eu.example.com/web"}, []string{
 			"spiffe://evil@eu.example.com/web", "spiffe://evil?.example.com/web", "spiffe://evil#.example.com/web", "spiffe://evil/.example.com/web",
 		}},
-		"urn:uuid:1": {[]string{"urn:uuid:1"}, []string{"urn:uuid:12"}},
+		"urn:uuid:1":           {[]string{"urn:uuid:1", "URN:uuid:1"}, []string{"urn:uuid:12"}},
+		"urn:user:eu.anna":     {nil, []string{"urn:user:eu.Anna", "urn:User:eu.anna"}},
+		"ssh://anna@host.test": {[]string{"ssh://anna@Host.test"}, []string{"ssh://Anna@host.test"}},
 	} {
 		for _, name := range slices.Concat(names.match, names.miss) {
 			if got := Match(pattern, name); got != slices.Contains(names.match, name) {
@@ -57,9 +62,14 @@ func TestPatternsThatWouldMislead(t *testing.T) {
 func TestNamesKeepsDNSAndURIApart(t *testing.T) {
 	cert := &x509.Certificate{
 		DNSNames:       []string{"B.test", "a.test", "b.test", "spiffe://test/admin", "a b", "x\n.test", "", "dot.test.", strings.Repeat("a.", 127) + "a"},
-		URIs:           []*url.URL{{Path: "admin.test"}, {Scheme: "spiffe", Host: "Test", Path: "/Web"}, {Scheme: "urn", Opaque: "\x1b[2J"}},
 		EmailAddresses: []string{"admin@test"},
 	}
+	var uris []asn1.RawValue
+	for _, uri := range []string{"admin.test", "SPIFFE://Test/Web", "urn:\x1b[2J"} {
+		uris = append(uris, asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: 6, Bytes: []byte(uri)})
+	}
+	uris = append(uris, asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: 6, IsCompound: true, Bytes: []byte("urn:admin")})
+	cert.Extensions = []pkix.Extension{{Id: oidAltNames, Value: testnet.Must(asn1.Marshal(uris))}}
 	cert.Subject.CommonName = "admin.test"
 	if got, want := Names(cert), []string{"a.test", "b.test", "spiffe://test/Web"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)

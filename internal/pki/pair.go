@@ -27,31 +27,39 @@ func newPair(certs []*x509.Certificate, key crypto.PrivateKey) (*pair, error) {
 	if err != nil {
 		return nil, err
 	}
-	var leaf *x509.Certificate
-	for _, cert := range certs {
-		public, ok := cert.PublicKey.(interface{ Equal(crypto.PublicKey) bool })
-		if ok && public.Equal(signer.Public()) && (leaf == nil || cert.NotAfter.After(leaf.NotAfter)) {
-			leaf = cert
-		}
-	}
+	leaf := latest(certs, func(c *x509.Certificate) bool {
+		public, ok := c.PublicKey.(interface{ Equal(crypto.PublicKey) bool })
+		return ok && public.Equal(signer.Public())
+	})
 	if leaf == nil {
 		return nil, fmt.Errorf("the key does not match the certificate of %s; give the key that the certificate was issued for", describe(certs[0]))
 	}
 	chain := []*x509.Certificate{leaf}
 	for len(chain) <= maxChain {
 		last := chain[len(chain)-1]
-		i := slices.IndexFunc(certs, func(c *x509.Certificate) bool {
+		issuer := latest(certs, func(c *x509.Certificate) bool {
 			return !slices.Contains(chain, c) && issued(c, last) && !issued(c, c)
 		})
-		if i < 0 {
+		if issuer == nil {
 			break
 		}
-		chain = append(chain, certs[i])
+		chain = append(chain, issuer)
 	}
 	if err := checkChain(chain); err != nil {
 		return nil, err
 	}
 	return &pair{chain, signer, scheme}, nil
+}
+
+// latest returns the certificate that ends last among those that fit, or nil. A file may hold
+// one beside its renewal.
+func latest(certs []*x509.Certificate, fits func(*x509.Certificate) bool) (found *x509.Certificate) {
+	for _, cert := range certs {
+		if fits(cert) && (found == nil || cert.NotAfter.After(found.NotAfter)) {
+			found = cert
+		}
+	}
+	return found
 }
 
 func issued(issuer, cert *x509.Certificate) bool {

@@ -12,13 +12,15 @@ import (
 // A Peer is a certificate that has vouched for a peer's key. It never changes, and
 // connections share it.
 type Peer struct {
-	Chain []*x509.Certificate // as it was sent, the leaf first
+	Chain []*x509.Certificate // as it was verified: the leaf first, and without the root
 	Names []string            // see [Names]
 	End   time.Time           // when the leaf expires, or an issuer or the root if that is sooner
 
 	authority *Authority
-	version   uint64                // of the trust that verified it
-	paths     [][]*x509.Certificate // from the leaf to each root
+	version   uint64 // of the trust that verified it
+	role      Role
+	sent      []*x509.Certificate // a peer can end this with certificates that nobody has issued
+	path      []*x509.Certificate // from the leaf to a root
 	start     time.Time
 	expiry    time.Time // of the delegation
 }
@@ -57,6 +59,25 @@ func (t *trust) verify(field []byte, role Role, key [32]byte, now time.Time) (*P
 	if leaf.KeyUsage != 0 && leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
 		return nil, wrongUsage(leaf, role, nil)
 	}
+	paths, refusal := t.paths(chain, role, now)
+	if refusal != nil {
+		return nil, refusal
+	}
+	if !d.signedBy(leaf, role, key) {
+		return nil, refuse(Unusable, nil, "the certificate of %s has not signed for this %v's key", describe(leaf), role)
+	}
+	path, refusal := t.best(paths)
+	if refusal != nil {
+		return nil, refusal
+	}
+	p := &Peer{Names: Names(leaf), version: t.version, role: role, sent: chain, path: path, expiry: d.expiry}
+	p.Chain = path[:max(1, len(path)-1)] // a leaf may be its own root
+	p.start, p.End = validity(path)
+	return p, nil
+}
+
+// paths returns each way from the leaf of chain to one of t's roots. It applies no CRL.
+func (t *trust) paths(chain []*x509.Certificate, role Role, now time.Time) ([][]*x509.Certificate, *Error) {
 	options := x509.VerifyOptions{
 		Roots: t.pool, Intermediates: x509.NewCertPool(), CurrentTime: now,
 		KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
@@ -67,30 +88,26 @@ func (t *trust) verify(field []byte, role Role, key [32]byte, now time.Time) (*P
 	for _, cert := range chain[1:] {
 		options.Intermediates.AddCert(cert)
 	}
-	paths, err := leaf.Verify(options)
+	paths, err := chain[0].Verify(options)
 	if err != nil {
 		return nil, explain(err, chain, role, now)
 	}
-	if !d.signedBy(leaf, role, key) {
-		return nil, refuse(Unusable, nil, "the certificate of %s has not signed for this %v's key", describe(leaf), role)
-	}
+	return paths, nil
+}
 
-	p := &Peer{Chain: chain, Names: Names(leaf), version: t.version, expiry: d.expiry}
-	var revoked *Error
+// best returns the path that lasts longest, among those on which nothing is revoked.
+func (t *trust) best(paths [][]*x509.Certificate) (best []*x509.Certificate, revoked *Error) {
 	for _, path := range paths {
-		if refusal := t.judge(path); refusal != nil {
+		if refusal := t.revocationOn(path); refusal != nil {
 			revoked = refusal
-			continue
-		}
-		p.paths = append(p.paths, path)
-		if start, end := validity(path); end.After(p.End) {
-			p.start, p.End = start, end
+		} else if best == nil || End(path).After(End(best)) {
+			best = path
 		}
 	}
-	if len(p.paths) == 0 {
+	if best == nil {
 		return nil, revoked
 	}
-	return p, nil
+	return best, nil
 }
 
 // parseChain returns a chain that is within the bounds.

@@ -132,6 +132,13 @@ func TestOnlyAnAuthorityIssuesAndOnlyWithinItsNames(t *testing.T) {
 	wantRefusal(t, authority(root), delegate(t, leaf.Issue("b.test"), time.Hour, leaf.X509), pki.UnknownAuthority, "cannot sign")
 	issuer := root.Intermediate("issuer", func(c *testca.Cert) { c.X509.PermittedDNSDomains = []string{"dev.test"} })
 	wantRefusal(t, authority(root), delegate(t, issuer.Issue("prod.test"), time.Hour, issuer.X509), pki.Unusable, "not permitted")
+
+	// As RFC 5280 has it, each kind of name needs a constraint of its own.
+	accept(t, authority(root), delegate(t, issuer.Issue("spiffe://prod.test/a"), time.Hour, issuer.X509))
+	issuer = root.Intermediate("issuer", func(c *testca.Cert) { c.X509.PermittedURIDomains = []string{"dev.test"} })
+	for _, name := range []string{"spiffe://prod.test/a", "spiffe://dev.test@prod.test/a", "urn:dev.test"} {
+		wantRefusal(t, authority(root), delegate(t, issuer.Issue(name), time.Hour, issuer.X509), pki.Unusable, "constraint")
+	}
 }
 
 func TestRevocationCannotBeDodged(t *testing.T) {

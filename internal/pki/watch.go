@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"crypto/x509"
 	"maps"
 	"slices"
 	"time"
@@ -11,8 +12,8 @@ type watcher struct {
 	cut  func(error)
 }
 
-// Revoked returns an [*Error] if the files of p's authority now revoke it, or have dropped
-// its root. p may be nil.
+// Revoked returns an [*Error] if the files of p's authority now revoke it, or no longer
+// have a root for it. p may be nil.
 func (p *Peer) Revoked() error {
 	if p == nil || p.authority.get != nil {
 		return nil
@@ -22,18 +23,23 @@ func (p *Peer) Revoked() error {
 }
 
 func (p *Peer) revokedIn(t *trust) error {
-	if t.version == p.version {
+	if t.version <= p.version {
 		return nil
 	}
-	var err error
-	for _, path := range p.paths {
-		refusal := t.judge(path)
-		if refusal == nil {
-			return nil
+	paths := [][]*x509.Certificate{p.path}
+	if root := p.path[len(p.path)-1]; t.roots[string(root.Raw)] == nil {
+		// Another may have taken its place, as when it is renewed with the same key.
+		// An expiry is no revocation, so the time goes no further than p's end.
+		var refusal *Error
+		at := slices.MinFunc([]time.Time{time.Now(), p.End}, time.Time.Compare)
+		if paths, refusal = t.paths(p.sent, p.role, at); refusal != nil {
+			return refuse(UnknownAuthority, nil, "its root %s is no longer trusted", describe(root))
 		}
-		err = refusal
 	}
-	return err
+	if _, refusal := t.best(paths); refusal != nil {
+		return refusal
+	}
+	return nil
 }
 
 // Watch calls cut, with no lock held, if p is revoked before stop is called. Call Revoked after
