@@ -12,7 +12,7 @@ license: MIT AND Apache-2.0 AND BSD-3-Clause AND ISC AND MPL-2.0
 description: |-
   forward ports through a secure channel
   keyak-tunnel forwards TCP and UDP ports and Unix sockets through one encrypted
-  link, as ssh -L, -R, -D and -W do, with a key at each end and no certificates.
+  link, as ssh -L, -R, -D and -W do, with a key or a certificate at each end.
   Its cipher, Keyak, is no standard, and its protocol has had no audit.
 
 contents:

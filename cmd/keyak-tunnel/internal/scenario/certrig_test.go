@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"net/http"
 	"net/http/httptest"
 	"path/filepath"
 	"strings"
@@ -112,7 +113,7 @@ func (f *fleet) localConfig(s testServer, lines []string) *config.Client {
 
 func scrape(m *report.Metrics) string {
 	w := httptest.NewRecorder()
-	m.ServeHTTP(w, httptest.NewRequest("GET", "/metrics", nil))
+	m.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	return w.Body.String()
 }
 

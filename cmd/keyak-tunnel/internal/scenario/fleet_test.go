@@ -12,6 +12,7 @@ import (
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/control"
 	"github.com/keyaknet/keyaknet/cmd/keyak-tunnel/internal/endpoint"
 	"github.com/keyaknet/keyaknet/internal/testkit/testca"
+	"github.com/keyaknet/keyaknet/internal/testkit/testnet"
 )
 
 func TestEachModeWorksWithCertificatesAlone(t *testing.T) {
@@ -160,7 +161,7 @@ func TestStatusAndDropGoByNameAndMetricsBySection(t *testing.T) {
 			expiry(`cert_expiry_timestamp_seconds{setting="ca"}`, f.ca.X509.NotAfter))
 		f.wantText(scrape(rt.client.Metrics), expiry(`{setting="cert"}`, soon), expiry(`{peer="`+s.addr.String()+`"}`, f.hub.X509.NotAfter))
 
-		for _, unknown := range []string{"fleet", "one.other.test", rt.client.Status().Key} {
+		for _, unknown := range []string{"fleet", "absent.fleet.test", "one.other.test", rt.client.Status().Key} {
 			if _, err := s.Drop(unknown); !errors.Is(err, control.ErrUnknownPeer) {
 				t.Errorf("drop %s: %v", unknown, err)
 			}
@@ -173,6 +174,39 @@ func TestStatusAndDropGoByNameAndMetricsBySection(t *testing.T) {
 		s.awaitLine("connection", "peer:"+one, "end:cut")
 		if text := scrape(s.Metrics); strings.Contains(text, ".fleet.test") {
 			t.Errorf("a client has added a series:\n%s", text)
+		}
+	})
+}
+
+func TestDropReachesAKeyAndACertificateThatShareAName(t *testing.T) {
+	simulateFleet(t, func(f *fleet) {
+		f.issue("b")
+		s := f.startHub("[[peer]]", set("name", "b"), set("key", f.key("a")), anywhere, section("all", "*", anywhere))
+		_, byKey := f.route(endpoint.Local, s.addr, f.to.addr, byName()...).open(f.to)
+		_, byCertificate := f.member(s, endpoint.Local, "b").open(f.to)
+		if n, err := s.Drop("b"); n != 2 || err != nil {
+			t.Errorf("dropped %d links: %v", n, err)
+		}
+		f.wantReset(byKey, byCertificate)
+	})
+}
+
+func TestVisitorsSpreadOverTheLinksOfEachName(t *testing.T) {
+	simulateFleet(t, func(f *fleet) {
+		s := f.startHub(section("fleet", fleetPattern, anywhere, "max_links = 3"))
+		for _, name := range []string{one, two} {
+			f.issue(name)
+			rt := f.member(s, endpoint.Reverse, name, "links = 3")
+			f.await("three links", func() bool { return len(rt.client.Status().Links) == 3 })
+			data := testnet.Data(1, 4<<10)
+			for range 3 {
+				visitor, served := rt.open(f.to)
+				f.check(testnet.Write(visitor, data))
+				f.wantNext(served, data)
+			}
+			if links := rt.client.Status().Links; slices.ContainsFunc(links, func(l control.Link) bool { return l.Received < int64(len(data)) }) {
+				t.Errorf("a link of %s has had no visitor: %+v", name, links)
+			}
 		}
 	})
 }

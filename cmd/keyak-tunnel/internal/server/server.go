@@ -59,8 +59,12 @@ func Start(cfg *config.Server, network socket.Network, reporter *report.Reporter
 		s.Shutdown()
 		return nil, err
 	}
+	key := zap.Skip() // one that was made is not for pinning
+	if cfg.HasKeyFile() {
+		key = zap.Stringer("key", cfg.Key.Public())
+	}
 	for _, addr := range s.Addrs() {
-		reporter.Log.Info("listening", zap.Stringer("address", addr), zap.Stringer("key", cfg.Key.Public()), zap.Int("peers", cfg.NumPeers()))
+		reporter.Log.Info("listening", zap.Stringer("address", addr), key, zap.Int("peers", cfg.NumPeers()))
 	}
 	s.acceptor.start(s.serveLink, links.notify)
 	return s, nil

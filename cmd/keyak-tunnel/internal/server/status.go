@@ -23,23 +23,21 @@ func (s *Server) Status() *control.Status {
 	}
 	status := s.reporter.Status("server", cfg.Key.Public(), s.Ready(), names)
 	status.Certificates = report.CertificateStatus(cfg.Expiries())
-	certNames := slices.Clone(cfg.Named.Exact)
 	for _, addr := range s.Addrs() {
 		status.Listen = append(status.Listen, addr.String())
 	}
-	for _, l := range s.links.live() {
+	live := s.links.live()
+	for _, l := range live {
 		version := ""
 		if said := l.version.Load(); said != nil {
 			version = *said
 		}
 		status.Links = append(status.Links, report.LinkStatus(l.link, cmp.Or(names[l.id.Key], l.name), version, s.life.Serving.Err() != nil))
-		certNames = append(certNames, l.id.CertName)
 	}
 	for key, name := range names {
 		status.Peers = append(status.Peers, control.Peer{Name: name, Key: key.String()})
 	}
-	slices.Sort(certNames)
-	for _, name := range slices.Compact(certNames) {
+	for _, name := range certNames(cfg, live) {
 		if p := cfg.PeerFor(config.ClientID{CertName: name}); p != nil {
 			status.Peers = append(status.Peers, control.Peer{Name: name, Section: p.Name})
 		}
@@ -50,13 +48,16 @@ func (s *Server) Status() *control.Status {
 
 // Drop cuts all that a peer holds, and returns the number of its links.
 func (s *Server) Drop(nameOrKey string) (int, error) {
-	id, name, ok := findClient(s.ledger.config(), nameOrKey)
-	if !ok {
+	live := s.links.live()
+	ids, name := findClients(s.ledger.config(), live, nameOrKey)
+	if len(ids) == 0 {
 		return 0, control.ErrUnknownPeer
 	}
-	dropped := slices.DeleteFunc(s.links.live(), func(l *serverLink) bool { return l.id != id })
+	dropped := slices.DeleteFunc(live, func(l *serverLink) bool { return !slices.Contains(ids, l.id) })
 	s.reporter.Log.Info("dropping a peer", zap.String("peer", name), zap.Int("links", len(dropped)))
-	s.ledger.revokeAll(id, control.ErrDropped)
+	for _, id := range ids {
+		s.ledger.revokeAll(id, control.ErrDropped)
+	}
 	patience, cancel := context.WithTimeout(context.Background(), control.DropWait)
 	defer cancel()
 	for _, l := range dropped {
@@ -68,13 +69,28 @@ func (s *Server) Drop(nameOrKey string) (int, error) {
 	return len(dropped), nil
 }
 
-// findClient returns the client that an operator means, and what the log calls it.
-func findClient(cfg *config.Server, nameOrKey string) (id config.ClientID, name string, ok bool) {
+// findClients returns whom an operator means, and what the log calls them. There are two if a
+// section with a key is named like a certificate.
+func findClients(cfg *config.Server, live []*serverLink, nameOrKey string) (ids []config.ClientID, name string) {
+	if folded := pki.Fold(nameOrKey); slices.Contains(certNames(cfg, live), folded) {
+		ids, name = append(ids, config.ClientID{CertName: folded}), folded
+	}
 	for key, p := range cfg.Peers {
 		if p.Name == nameOrKey || key.String() == nameOrKey {
-			return config.ClientID{Key: key}, p.Name, true
+			return append(ids, config.ClientID{Key: key}), p.Name
 		}
 	}
-	id.CertName = pki.Fold(nameOrKey)
-	return id, id.CertName, cfg.PeerFor(id) != nil
+	return ids, name
+}
+
+// certNames returns the names that cfg spells out, and those that have a link, each once.
+func certNames(cfg *config.Server, live []*serverLink) []string {
+	names := slices.Clone(cfg.Named.Exact)
+	for _, l := range live {
+		if l.id.CertName != "" {
+			names = append(names, l.id.CertName)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
