@@ -43,8 +43,13 @@ func (s *site) publicAPI(b build) *apidiff.Module {
 	return module
 }
 
+// formerLinksDefault is the one default that has changed on purpose. Without the setting, a
+// client still keeps one link, and more only while they help. The tunnel's scenarios hold it
+// to that, and to keeping nobody out at max_links.
+const formerLinksDefault = "keyak-tunnel client --links defaults to 1"
+
 func flagBreaks(s *site, released, next build) []string {
-	return lost(s.usage(released), s.usage(next))
+	return lost(s.usage(released), append(s.usage(next), formerLinksDefault))
 }
 
 var (

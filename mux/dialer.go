@@ -242,10 +242,10 @@ func (s pooled) Leaving() bool {
 	return s.err != nil || s.leaving || isClosed(s.draining) || !s.validUntil.IsZero() && !time.Now().Before(s.validUntil)
 }
 
-func (s pooled) Load() (streams int, full bool) {
+func (s pooled) Full() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.ours + s.theirs, s.ours >= s.cfg.MaxStreams || s.peerIsFull()
+	return s.ours >= s.cfg.MaxStreams || s.peerIsFull()
 }
 
 func (s pooled) Retire() { close(s.retired) }

@@ -157,9 +157,8 @@ func (p *Pool[S]) dial(ctx context.Context, beside S) error {
 		p.first.succeeded = time.Now()
 	}
 	p.add(s)
-	if p.review(); p.attempt.addition { // else finish does it, once it has begun to add more
-		p.wakeCallers()
-	}
+	p.review()
+	p.wakeCallers()
 	return nil
 }
 

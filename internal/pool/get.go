@@ -114,7 +114,7 @@ func (p *Pool[S]) choose(mayWait bool, waited time.Duration) (_ *member[S], wait
 	}
 	chosen := usable[0]
 	if p.cfg.Policy != nil {
-		adding := mayWait && p.attempt != nil && p.attempt.addition
+		adding := mayWait && p.attempt != nil && len(p.members) < p.target
 		if chosen, wait = p.cfg.Policy.Choose(usable[:min(len(usable), max(p.target, 1))], adding, waited); wait > 0 {
 			return nil, wait
 		}

@@ -37,8 +37,8 @@ type Session interface {
 	// NetConn returns the connection that the session runs on.
 	NetConn() net.Conn
 
-	// Load counts the session's streams, and says whether there is room for another.
-	Load() (streams int, full bool)
+	// Full reports whether the session has no room for another stream.
+	Full() bool
 
 	// Leaving reports whether the session will never take a stream again. Its owner
 	// calls [Pool.Review] when that begins.
@@ -197,7 +197,7 @@ func (p *Pool[S]) update(now time.Time) {
 			return true
 		}
 		m.status = m.resumable.Status()
-		_, m.full = m.session.Load()
+		m.full = m.session.Full()
 		expired := !m.fitUntil.IsZero() && !now.Before(m.fitUntil)
 		m.old = m.old || expired
 		switch {

@@ -48,7 +48,7 @@ type clientLink struct {
 // NetConn and the next three make the link a [pool.Session].
 func (l *clientLink) NetConn() net.Conn { return l.link.Conn }
 
-func (l *clientLink) Load() (streams int, full bool) { return l.link.NumConnections(), false }
+func (*clientLink) Full() bool { return false }
 
 func (l *clientLink) Leaving() bool {
 	return l.retired.Err() != nil || l.ctx.Err() != nil || l.link.Session.Err() != nil || l.link.Draining()

@@ -242,6 +242,7 @@ func TestVisitorsWhoStartWithTheClientGetALinkEach(t *testing.T) {
 		for range 8 {
 			to.accept()
 		}
+		time.Sleep(time.Second)
 		from := make(map[string]bool) // the addresses of their links
 		for _, c := range s.Status().Connections {
 			from[c.From] = true

@@ -76,7 +76,7 @@ func request(t *transport, server endpoint.LinkAddr, cfg ClientConfig, attempt *
 	if cookies := attempt.Taken().Cookie; cookies != "" {
 		options.HTTPHeader.Set("Cookie", strings.Join(append(options.HTTPHeader.Values("Cookie"), cookies), "; "))
 	}
-	ws, resp, err := websocket.Dial(context.Background(), server.String(), options) //nolint:bodyclose // the library owns it
+	ws, resp, err := websocket.Dial(context.Background(), server.String(), options)
 	switch {
 	case x.err != nil:
 		return nil, x.err
