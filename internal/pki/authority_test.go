@@ -123,8 +123,10 @@ func TestADamagedCRLLiftsNoRevocation(t *testing.T) {
 			"half a label":      list[:15],
 			"half a list":       list[:100],
 		} {
-			a, rewrite := load(t, root.PEM(), list)
-			rewrite(root.PEM(), damaged)
+			other := root.CRL() // a root may share its entries out among several lists
+			a, rewrite := load(t, root.PEM(), other, list)
+			rewrite(root.PEM(), other, damaged)
+			rewrite(root.PEM(), root.CRL(), damaged)
 			_, refusal := a.Verify(field, pki.Client, key)
 			if _, problem := a.Roots(); refusal == nil || problem == nil || a.NewProblem() == nil {
 				t.Errorf("after %s, the refusal is %v and the problem %v", name, refusal, problem)

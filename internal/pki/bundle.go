@@ -15,6 +15,8 @@ import (
 
 // No error in this file quotes the content of a block, which may be a secret.
 
+const begin = "-----BEGIN "
+
 var errEncrypted = errors.New(`the private key is encrypted; decrypt it with "openssl pkey"`)
 
 // A bundle is what one file holds.
@@ -40,7 +42,7 @@ func parseBundle(file []byte) (bundle, error) {
 	switch {
 	case strings.TrimSpace(text) == "":
 		return bundle{}, errors.New("the file is empty")
-	case !strings.Contains(text, "-----BEGIN "):
+	case !strings.Contains(text, begin):
 		return bundle{}, errors.New(`this is no certificate, key or CRL in PEM or DER; if it is PKCS #12 or #7, convert it with "openssl pkcs12" or "openssl pkcs7"`)
 	}
 	return parsePEM(text)
@@ -62,7 +64,7 @@ func parseDER(der []byte) (b bundle, ok bool) {
 // together. And it never skips a damaged one, which might be a CRL.
 func parsePEM(text string) (b bundle, err error) {
 	for line := 1; ; {
-		before, rest, found := strings.Cut(text, "-----BEGIN ")
+		before, rest, found := strings.Cut(text, begin)
 		if strings.Contains(before, "-----END ") {
 			return bundle{}, fmt.Errorf("after line %d: a block has no BEGIN line; copy all of it again", line)
 		}
@@ -90,7 +92,7 @@ func parsePEM(text string) (b bundle, err error) {
 
 func endsInHalfBegin(text string) bool {
 	last := text[strings.LastIndexByte(text, '\n')+1:]
-	return last != "" && strings.HasPrefix("-----BEGIN ", last)
+	return last != "" && strings.HasPrefix(begin, last)
 }
 
 func (b *bundle) add(label, body string) error {

@@ -1,9 +1,10 @@
 package pki
 
 import (
-	"bytes"
 	"crypto/x509"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 )
@@ -15,9 +16,12 @@ type trust struct {
 	pool    *x509.CertPool
 	roots   map[string]*x509.Certificate // by their DER; nil if pool is not ours
 	crls    []*crl
-	problem error    // a root's CRL has a wrong signature
 	issuers sync.Map // the results of issuersOf, by DER
 	cache   cache
+
+	// While a file has a root's CRL with a wrong signature, its earlier CRLs stay in force too.
+	problem  error
+	lastGood map[string][]*crl // by path
 }
 
 // newTrust returns the trust that follows old.
@@ -30,44 +34,27 @@ func newTrust(bundles []*bundle, old *trust) *trust {
 			t.roots[string(root.Raw)] = root
 		}
 	}
+	t.lastGood = make(map[string][]*crl)
 	for _, b := range bundles {
-		for _, list := range b.crls {
-			if root := t.falseSigner(list); root != nil {
-				t.problem = fmt.Errorf("%s: the CRL of %s is not signed by that root; fetch it again, or remove it", b.path, describe(root))
-				t.keepCRLs(old, root)
-			}
+		t.lastGood[b.path] = b.crls
+		if err := t.checkSigners(b); err != nil {
+			t.problem = errors.Join(t.problem, err)
+			t.lastGood[b.path] = old.lastGood[b.path]
+			t.crls = append(t.crls, old.lastGood[b.path]...)
 		}
 	}
 	return t
 }
 
-// falseSigner returns a root whose name list gives, if no root of that name has signed it. Such
-// a list would revoke nothing.
-func (t *trust) falseSigner(list *crl) (named *x509.Certificate) {
-	for _, root := range t.roots {
-		if list.names(root) {
-			if list.isFrom(root) {
-				return nil
-			}
-			named = root
+// checkSigners finds a CRL that seems to be a root's, and would revoke nothing.
+func (t *trust) checkSigners(b *bundle) error {
+	roots := slices.Collect(maps.Values(t.roots))
+	for _, list := range b.crls {
+		if i := slices.IndexFunc(roots, list.names); i >= 0 && !slices.ContainsFunc(roots, list.isFrom) {
+			return fmt.Errorf("%s: the CRL of %s is not signed by that root; fetch it again, or remove it", b.path, describe(roots[i]))
 		}
 	}
-	return named
-}
-
-// keepCRLs takes over old's lists for each root of that name which has none in t.
-func (t *trust) keepCRLs(old *trust, named *x509.Certificate) {
-	for _, root := range t.roots {
-		isIts := func(list *crl) bool { return list.isFrom(root) }
-		if !bytes.Equal(root.RawSubject, named.RawSubject) || slices.ContainsFunc(t.crls, isIts) {
-			continue
-		}
-		for _, list := range old.crls {
-			if isIts(list) {
-				t.crls = append(t.crls, list)
-			}
-		}
-	}
+	return nil
 }
 
 // revocationOn returns an error if a certificate of a verified path is revoked. The path may end
