@@ -70,7 +70,7 @@ func queriesBesideDownloads(r *route) (trial, error) {
 	}); err != nil {
 		return nil, err
 	}
-	r.after(func() { target.Close() })
+	r.after(func() { _ = target.Close() })
 	go func() {
 		for buf := make([]byte, shortMessage); ; {
 			n, from, err := target.ReadFrom(buf)

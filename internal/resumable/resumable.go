@@ -41,8 +41,8 @@ type Session interface {
 	Watch(f func())
 }
 
-// A Handle, embedded in a connection, leads Of to its session. It adds nothing to the
-// connection's public methods.
+// A Handle is embedded in a connection, and leads Of to its session. It adds nothing to
+// the connection's public methods.
 type Handle struct{ hidden Session }
 
 // NewHandle returns a Handle to s.
