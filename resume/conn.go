@@ -28,23 +28,26 @@ type Conn struct {
 
 	// mu guards the rest, and the state of each link. It is never held while a
 	// link is read or written.
-	mu        sync.Mutex
-	identity  identity
-	link      *link         // nil while there is none
-	latest    *channel.Conn // that of link, or of the last one
-	attempt   uint64        // the number of the latest join that took effect
-	roundTrip time.Duration // as measured when the latest link began
-	quiet     time.Duration // for how long no link has brought a byte
-	excused   time.Duration // see excuseSilence
-	lastBeat  time.Time
-	wokeAt    time.Time // when the monitor last found that the process had been paused
-	idleJoins int       // see stalled
-	absence   absence
-	in        receiver
-	out       sender
-	closing   closing
-	err       error // why the session has ended
-	monitor   timing.Waiter
+	mu         sync.Mutex
+	identity   identity
+	link       *link         // nil while there is none
+	latest     *channel.Conn // that of link, or of the last one
+	attempt    uint64        // the number of the latest join that took effect
+	roundTrip  time.Duration // as measured when the latest link began
+	quiet      time.Duration // for how long no link has brought a byte
+	excused    time.Duration // see excuseSilence
+	lastBeat   time.Time
+	wokeAt     time.Time // when the monitor last found that the process had been paused
+	idleJoins  int       // see onTrial
+	trialBegan time.Time
+	stalled    bool          // the trial has failed
+	unanswered time.Duration // for how long we have waited for the peer, and heard nothing
+	absence    absence
+	in         receiver
+	out        sender
+	closing    closing
+	err        error // why the session has ended
+	monitor    timing.Waiter
 
 	// What the monitor has to deliver, and to whom.
 	events     []Event

@@ -88,7 +88,7 @@ func (c *Conn) attach(conn *channel.Conn) {
 	rawsock.StopKeepAlive(conn) // heartbeats do its job
 	l.standby.Init(&c.mu)
 	l.sendable.Init(&c.mu)
-	c.link, c.latest, c.quiet = l, conn, 0
+	c.link, c.latest, c.quiet, c.unanswered = l, conn, 0, 0
 	c.workers.Add(2)
 	go c.receiveLoop(l)
 	go c.sendLoop(l)
@@ -131,7 +131,7 @@ func (c *Conn) switchTo(conn *channel.Conn, stated ack) error {
 	case !c.away():
 		c.emit(Event{Kind: Rekeyed, Resent: resent})
 		c.role.linksChanged(c)
-	case c.stalled():
+	case c.onTrial():
 		c.absence = absence{since: c.absence.since, cause: c.absence.cause}
 		c.role.linksChanged(c)
 	default:

@@ -11,6 +11,9 @@ const (
 	// beyond what is excused.
 	silenceLimit = 5 * time.Second
 
+	// A peer that lives confirms data within answerLimit and two round trips.
+	answerLimit = 2 * time.Second
+
 	// Part of a record is a sign of life on a slow link, but anybody on the path can
 	// send one. It keeps a link for this many link timeouts.
 	unverifiedTimeouts = 4
@@ -58,6 +61,19 @@ func (c *Conn) justWoke() bool { return c.missedBeats() || time.Since(c.wokeAt) 
 
 func (c *Conn) tolerance() time.Duration {
 	return min(c.excused+silenceLimit+2*c.roundTrip, c.cfg.LinkTimeout/2)
+}
+
+// doubtful reports whether the link has probably failed, although it is too soon to say.
+func (c *Conn) doubtful() bool { return c.unanswered >= answerLimit+2*c.roundTrip }
+
+func (c *Conn) countUnanswered() {
+	before := c.doubtful()
+	if c.unanswered += c.terms.heartbeat; c.quiet == 0 || !c.out.awaitsPeer() {
+		c.unanswered = 0
+	}
+	if c.doubtful() != before {
+		c.statusChanged()
+	}
 }
 
 // goAway begins an absence, or adds to one. c.mu is held.
@@ -153,7 +169,7 @@ func (c *Conn) expiryError() error {
 		return ended(ErrExpired, "the peer did not read the rest within %v of Close", c.terms.timeout)
 	case a.replaced:
 		return ended(ErrSessionLost, "it was restarted, it gave up first, or a balancer leads to another")
-	case c.stalled():
+	case c.stalled:
 		a.cause = errStalled
 	}
 	return ended(ErrExpired, "no link for %v, after: %v", time.Since(a.since).Round(time.Millisecond), a.cause)
@@ -181,6 +197,8 @@ func (c *Conn) beat() {
 			seen.reads, seen.bytes, c.quiet = l.reads, bytes, 0
 		}
 	}
+	c.judgeTrial()
+	c.countUnanswered()
 	c.excuseSilence()
 	if slept {
 		c.quiet, c.wokeAt = max(c.quiet, c.tolerance()), c.lastBeat
@@ -197,7 +215,7 @@ func (c *Conn) beat() {
 		c.goAway(fmt.Errorf("resume: nothing came from the peer for %v", c.quiet), false)
 	case l != nil && l.peerHearsNothing:
 		c.goAway(errPeerHearsNothing, false)
-	case l != nil && c.away() && !c.stalled():
+	case l != nil && c.away() && !c.onTrial():
 		c.comeBack(0)
 	case c.away():
 		c.role.linksChanged(c)

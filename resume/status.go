@@ -1,6 +1,11 @@
 package resume
 
-import "github.com/keyaknet/keyaknet/internal/resumable"
+import (
+	"fmt"
+	"time"
+
+	"github.com/keyaknet/keyaknet/internal/resumable"
+)
 
 // handle gives the embedded field a name that is not exported.
 type handle = resumable.Handle
@@ -17,16 +22,33 @@ func (v insideView) Status() resumable.Status {
 		s.Place = r.home.route.Place()
 	}
 	if c.away() { // even if it has ended so, or it would pass for back until its user notices
-		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled()
+		s.AwaySince, s.Problem, s.Doomed = c.absence.since, c.absence.problem, c.absence.replaced || c.stalled
 		s.Silent = c.silent()
 	}
 	if !s.Away() && c.err == nil && c.missedBeats() { // the process has woken, and the monitor has yet to run
 		s.AwaySince = c.lastBeat
 	}
-	if c.stalled() && s.Away() {
+	if c.stalled && s.Away() {
 		s.Stalled, s.Problem = true, errStalled
 	}
+	s.Doubtful = !s.Away() && c.doubtful() && c.quiet > 0
 	return s
+}
+
+func (v insideView) Hurry() {
+	c := v.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.away() && c.doubtful() && c.quiet > 0 {
+		cause := fmt.Errorf("resume: nothing came from the peer for %v, although it can be reached", c.quiet)
+		c.quiet = max(c.quiet, c.tolerance())
+		c.goAway(cause, false)
+	} else if r, isClient := c.role.(*redialer); isClient && r.search != nil && !r.search.rekeying {
+		home := r.search.ways[0]
+		home.due = time.Now()
+		home.pause.Reset()
+		r.changed.Wake()
+	}
 }
 
 func (v insideView) Watch(f func()) {

@@ -16,8 +16,8 @@ const (
 	// A session that ends sooner than this does not shorten the pauses between attempts.
 	stableAfter = time.Second
 
-	// rejoinWait covers the time between two of resume's attempts, and a join.
-	rejoinWait = 4 * time.Second
+	// rejoinWait, and twice the time that a dial has taken, covers a few of resume's attempts.
+	rejoinWait = 2 * time.Second
 )
 
 var errNeedless = errors.New("the pool no longer needs this session")
@@ -97,7 +97,7 @@ func (p *Pool[S]) dialIfNeeded(at *alarm) {
 func (p *Pool[S]) dialFirst(at *alarm) {
 	// Most sessions that go away are back before a new one could be.
 	mayBeBackSoon := func(m *member[S]) bool {
-		return m.away() && !m.status.Doomed && !m.status.Silent && !at.passed(m.status.AwaySince.Add(successorWait))
+		return m.status.Away() && !m.status.Doomed && !m.status.Silent && !at.passed(m.status.AwaySince.Add(successorWait))
 	}
 	if p.attempt == nil && !slices.ContainsFunc(p.members, mayBeBackSoon) && at.passed(p.first.notBefore) {
 		var none S
@@ -174,7 +174,12 @@ func (p *Pool[S]) reached(ctx context.Context, a *attempt, place route.Place) {
 		p.review()
 	}(time.Now())
 	belongsThere := func(m *member[S]) bool { return m.away() && !m.status.Doomed && m.status.Place == place }
-	for expired := time.After(rejoinWait); ctx.Err() == nil && slices.ContainsFunc(p.members, belongsThere); {
+	for _, m := range p.members {
+		if belongsThere(m) {
+			m.resumable.Hurry()
+		}
+	}
+	for expired := time.After(rejoinWait + 2*time.Since(a.began)); ctx.Err() == nil && slices.ContainsFunc(p.members, belongsThere); {
 		if !p.await(ctx, expired) {
 			return
 		}

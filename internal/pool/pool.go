@@ -118,11 +118,12 @@ type member[S Session] struct {
 	fitUntil  time.Time // when its age next keeps callers from it; zero for never
 
 	// These are as update last found them.
-	status resumable.Status
-	full   bool
-	old    bool
-	fit    context.Context // see Lease
-	unfit  context.CancelFunc
+	status   resumable.Status
+	wentAway time.Time
+	full     bool
+	old      bool
+	fit      context.Context // see Lease
+	unfit    context.CancelFunc
 }
 
 // New returns a pool that runs until ctx ends. It leaves its sessions to their owner
@@ -196,12 +197,15 @@ func (p *Pool[S]) update(now time.Time) {
 			p.first.sessionLeft(now)
 			return true
 		}
-		m.status = m.resumable.Status()
+		wasAway := m.away()
+		if m.status = m.resumable.Status(); m.away() && !wasAway {
+			m.wentAway = now
+		}
 		m.full = m.session.Full()
 		expired := !m.fitUntil.IsZero() && !now.Before(m.fitUntil)
 		m.old = m.old || expired
 		switch {
-		case expired || m.status.Away():
+		case expired || m.away():
 			m.unfit()
 		case m.fit.Err() != nil:
 			m.fit, m.unfit = context.WithCancel(context.Background())
@@ -216,7 +220,8 @@ func (m *member[S]) usable() bool { return m.fit.Err() == nil && !m.full }
 // sound reports whether m is usable, and needs no successor.
 func (m *member[S]) sound() bool { return m.usable() && !m.old }
 
-func (m *member[S]) away() bool { return m.status.Away() }
+// away counts a doubtful session too: a new stream is better off waiting.
+func (m *member[S]) away() bool { return m.status.Away() || m.status.Doubtful }
 
 // review does what the state of the pool calls for, and sets the timer for what it will
 // call for later.
@@ -277,7 +282,7 @@ func (p *Pool[S]) retireNeedless(at *alarm) {
 		case m.old:
 			needless = hasSuccessor
 		case m.away():
-			needless = hasSuccessor && (m.status.Doomed || !newestSound.Before(m.status.AwaySince))
+			needless = hasSuccessor && (m.status.Doomed || !newestSound.Before(m.wentAway))
 		case m.full:
 		case places == 0:
 			needless = at.passed(m.chosen.Add(spareIdle))

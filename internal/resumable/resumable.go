@@ -20,6 +20,9 @@ type Status struct {
 	Problem   error     // what has kept it away since then, if that is known
 	Silent    bool      // nothing has come for seconds, so it was in trouble before it was away
 
+	// Doubtful says that it is not away yet, but that its peer is late in confirming data.
+	Doubtful bool
+
 	// Doomed says that the session is unlikely to come back: another process has its
 	// server's place, or its links carry nothing.
 	Doomed  bool
@@ -36,9 +39,13 @@ func (s Status) Away() bool { return !s.AwaySince.IsZero() }
 type Session interface {
 	Status() Status
 
-	// Watch has f called, with no lock held, after each change of AwaySince or Doomed,
+	// Watch has f called, with no lock held, after each change of AwaySince, Doubtful or Doomed,
 	// and for each new Problem. f must return promptly.
 	Watch(f func())
+
+	// Hurry says that the server's place can be reached. A session that is away or doubtful
+	// dials at once.
+	Hurry()
 }
 
 // A Handle is embedded in a connection, and leads Of to its session. It adds nothing to
@@ -69,3 +76,4 @@ type none struct{}
 
 func (none) Status() Status { return Status{} }
 func (none) Watch(func())   {}
+func (none) Hurry()         {}
