@@ -13,6 +13,7 @@ import (
 	"math/big"
 	"net/url"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -142,5 +143,10 @@ func Block(label string, der []byte) []byte {
 // Write replaces the file at path in one step, and returns path.
 func Write(path string, parts ...[]byte) string {
 	testnet.Must(0, os.WriteFile(path+".new", slices.Concat(parts...), 0o600))
-	return testnet.Must(path, os.Rename(path+".new", path))
+	err := os.Rename(path+".new", path)
+	for tries := 0; err != nil && runtime.GOOS == "windows" && tries < 100; tries++ { // it replaces no file that is being read
+		time.Sleep(time.Millisecond)
+		err = os.Rename(path+".new", path)
+	}
+	return testnet.Must(path, err)
 }
