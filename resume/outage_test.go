@@ -8,6 +8,7 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/keyaknet/keyaknet/internal/errno"
@@ -224,6 +225,7 @@ func TestJunkKeepsALinkForFourTimeoutsAtMost(t *testing.T) {
 		w.takes(time.Minute, 2*time.Minute, "dropping the link", func() {
 			for junk := []byte{1, 0, 0xff, 0}; write(end.Conn, junk) == nil; junk = junk[:1] {
 				time.Sleep(300 * time.Millisecond)
+				synctest.Wait() // for a drop at this very instant
 			}
 		})
 		w.wantWorking(client, server)
